@@ -1,0 +1,1 @@
+"""Meshes, the problem, its assembled operators and the linear solver."""

@@ -1,0 +1,98 @@
+"""Keeping ranks together when something fails on one of them."""
+
+import contextlib
+import os
+import pickle
+import sys
+import time
+from collections.abc import Callable, Iterator
+from types import TracebackType
+from typing import TypeVar
+
+from mpi4py import MPI
+
+import numpy as np
+import threadpoolctl
+
+T = TypeVar("T")
+
+
+@contextlib.contextmanager
+def together(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on all ranks if the block raises on any. Collective; the block must not be."""
+    failure = None
+    try:
+        yield
+    except Exception as error:
+        failure = error
+    if comm.size > 1:
+        reports = comm.allgather(None if failure is None else _portable(failure))
+        if failure is None:
+            failure = next((report for report in reports if report is not None), None)
+    if failure is not None:
+        raise failure
+
+
+def _portable(error: Exception) -> Exception:
+    """The error itself if it survives the trip to another rank, else a stand-in."""
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
+
+
+def on_root(comm: MPI.Comm, work: Callable[[], T]) -> T:
+    """Run ``work`` on rank 0 and give its result, or its error, to all ranks. Collective."""
+    result = None
+    with together(comm):
+        if comm.rank == 0:
+            result = work()
+    return comm.bcast(result, root=0)
+
+
+def anywhere(comm: MPI.Comm, flag: object) -> bool:
+    """Whether ``flag`` is true on some rank. Collective."""
+    if comm.size == 1:
+        return bool(flag)
+    return bool(summed(comm, np.array([float(bool(flag))]))[0])
+
+
+def summed(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
+    """Sum a contiguous array over the ranks, in place. Collective."""
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, values)
+    return values
+
+
+def one_blas_thread_per_rank() -> None:
+    """Under mpirun, keep BLAS from starting a thread per core on every rank.
+
+    A thread count that the user has set in the environment is left as it is.
+    """
+    chosen = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
+    if MPI.COMM_WORLD.size > 1 and not any(os.environ.get(name) for name in chosen):
+        threadpoolctl.threadpool_limits(1, user_api="blas")
+
+
+def end_job_on_uncaught_error() -> None:
+    """Under mpirun, make an uncaught exception end every rank.
+
+    Otherwise the failed rank waits in MPI_Finalize and the others in their next collective
+    call, until the allocation runs out.
+    """
+    if MPI.COMM_WORLD.size == 1:
+        return
+    report = sys.excepthook
+
+    def report_and_abort(
+        kind: type[BaseException], error: BaseException, trace: TracebackType | None
+    ) -> None:
+        try:
+            report(kind, error, trace)
+            sys.stdout.flush()
+            sys.stderr.flush()
+            time.sleep(0.3)  # The launcher drops output that it has not forwarded yet.
+        finally:
+            MPI.COMM_WORLD.Abort(1)
+
+    sys.excepthook = report_and_abort

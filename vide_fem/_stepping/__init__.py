@@ -1,0 +1,1 @@
+"""The scheme, step control and the time loop."""
