@@ -1,0 +1,148 @@
+"""Sums of exponentials that stand in for the kernels beyond the last few steps.
+
+A kernel with a density is an integral of exp(-s t) over s. The trapezoid rule in log s puts its
+nodes on a ladder s_i = exp(i h) that serves every alpha. Only part of the ladder is needed:
+
+* Above, nodes have died out by the time that they are read.
+* Below 1 / horizon, exp(-s t) is a low polynomial in s, so a few Chebyshev nodes replace all the
+  rungs. Interpolation at those nodes also gives the rungs that a later horizon uncovers, so the
+  end time need not be known.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from .._errors import InputError
+from .kernels import Kernel, TemperedKernel, as_prony, tempering_rate
+
+
+class _Ladder:
+    """The exponents shared by the kernels that have one kappa."""
+
+    def __init__(self, kernels: dict[int, Any], kappa: float, terms: int, error: float) -> None:
+        self.kernels, self.kappa, self.terms, self.error = kernels, kappa, terms, error
+        self.h = math.pi**2 / math.log(20 / error)
+        self.lifetime = math.log(1 / error)
+        # Undamped waves turn an error in the slow exponents into a growing phase error.
+        count = next(m for m in range(3, 20) if 2 * 0.25**m / math.factorial(m) < error / 100)
+        self.unit_nodes = (1 - np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
+        self.rungs = (0, 0)
+
+    def rungs_for(self, youngest: float, oldest: float) -> tuple[int, int]:
+        """The range of rungs for data whose age lies between the two values."""
+        if self.kappa > 0:
+            oldest = min(oldest, (self.lifetime + 8) / self.kappa)
+        # Even rungs only, so that the history is rearranged half as often.
+        low = 2 * math.floor(-math.log(oldest) / self.h / 2)
+        if self.rungs != (0, 0):
+            low = min(low, self.rungs[0])
+        high = math.floor(math.log(self.lifetime / youngest) / self.h) + 1
+        return low, max(high, low + 1)
+
+    def nodes(self, rungs: tuple[int, int]) -> np.ndarray:
+        if rungs == (0, 0):
+            return np.empty(0)
+        ladder = np.exp(self.h * np.arange(*rungs))
+        return np.concatenate([ladder[0] * self.unit_nodes, ladder])
+
+    def _interpolation(self, s: np.ndarray) -> np.ndarray:
+        """Lagrange polynomials of the Chebyshev nodes, with a row for each of ``s``."""
+        x, degree = s / math.exp(self.h * self.rungs[0]), len(self.unit_nodes) - 1
+        at_nodes = np.polynomial.chebyshev.chebvander(2 * self.unit_nodes - 1, degree)
+        return np.linalg.solve(at_nodes.T, np.polynomial.chebyshev.chebvander(2 * x - 1, degree).T).T
+
+    def transfer(self, rungs: tuple[int, int]) -> np.ndarray:
+        """The matrix that takes the modes at the present nodes to those at new ones."""
+        old, new = self.nodes(self.rungs), self.nodes(rungs)
+        matrix = np.zeros((len(new), len(old)))
+        if len(old):
+            count = len(self.unit_nodes)
+            slow = min(count + self.rungs[0] - rungs[0], len(new))
+            same = rungs[0] == self.rungs[0]
+            matrix[:slow, :count] = np.eye(count) if same else self._interpolation(new[:slow])
+            matrix[slow:, count:] = np.eye(len(new) - slow, len(old) - count)
+        return matrix
+
+    def weights(self) -> np.ndarray:
+        """The weight of each node, with a row for each memory term."""
+        nodes, count = self.nodes(self.rungs), len(self.unit_nodes)
+        result = np.zeros((self.terms, len(nodes)))
+        if not len(nodes):
+            return result
+        ladder = nodes[count:]
+        below = ladder[0] * np.exp(-self.h * np.arange(1, 38 / self.h))
+        spread = self._interpolation(np.append(below, 0.0))
+        # Ages at which to compare; the first also fixes the constant left by the slowest rungs.
+        ages = np.geomspace(1 / ladder[0], min(self.lifetime / ladder[-1], 1 / ladder[0]), 12)
+        decay = np.exp(-np.outer(ages, nodes))
+        for j, kernel in self.kernels.items():
+            exact = kernel(ages) * np.exp(self.kappa * ages)
+            row = result[j]
+            row[count:] = self.h * ladder * kernel.density(ladder)
+            row[:count] = self.h * below * kernel.density(below) @ spread[:-1]
+            row[:count] += (exact[0] - decay[0] @ row) * spread[-1]
+            if type(kernel) is not TemperedKernel and ladder[-1] > self.lifetime * ladder[0]:
+                self._check(kernel, np.max(np.abs(decay @ row - exact) / (decay @ np.abs(row))))
+        return result
+
+    def _check(self, kernel: Kernel, error: float) -> None:
+        if not error <= max(30 * self.error, 1e-11):
+            raise InputError(
+                f"The density of {kernel!r} reproduces the kernel only to {error:.1e}. Check that "
+                "the kernel is exp(-kappa t) times the Laplace transform of a smooth density, "
+                'or pass history="full".'
+            )
+
+
+class Exponentials:
+    """All the kernels of a problem as sums over one list of exponents.
+
+    Attributes:
+        rates: The exponents, tempering included.
+        weights: Their weights, with a row for each kernel.
+    """
+
+    def __init__(self, kernels: Sequence[Kernel], error: float) -> None:
+        series = {j: prony for j, kernel in enumerate(kernels) if (prony := as_prony(kernel))}
+        self._exact_rates = np.unique([rate for p in series.values() for rate in p.rates])
+        self._exact_weights = np.zeros((len(kernels), len(self._exact_rates)))
+        groups: dict[float, dict[int, Kernel]] = {}
+        for j, kernel in enumerate(kernels):
+            if j in series:
+                columns = np.searchsorted(self._exact_rates, series[j].rates)
+                np.add.at(self._exact_weights[j], columns, series[j].weights)
+            elif hasattr(kernel, "density"):
+                groups.setdefault(tempering_rate(kernel), {})[j] = kernel
+            else:
+                raise InputError(
+                    f"The kernel {kernel!r} has no density(s) method, so its history cannot be "
+                    'compressed. Add one, or pass history="full".'
+                )
+        self._ladders = [_Ladder(g, kappa, len(kernels), error) for kappa, g in groups.items()]
+        self.restore(self.rungs)
+
+    @property
+    def rungs(self) -> list[tuple[int, int]]:
+        """What ``restore`` needs to rebuild the present exponents."""
+        return [ladder.rungs for ladder in self._ladders]
+
+    def restore(self, rungs: Sequence[Sequence[int]]) -> None:
+        """Take the exponents that ``rungs`` describes."""
+        for ladder, (low, high) in zip(self._ladders, rungs, strict=True):
+            ladder.rungs = (int(low), int(high))
+        rates = [ladder.nodes(ladder.rungs) + ladder.kappa for ladder in self._ladders]
+        self.rates = np.concatenate([self._exact_rates, *rates])
+        self.weights = np.hstack([self._exact_weights, *(x.weights() for x in self._ladders)])
+
+    def cover(self, youngest: float, oldest: float) -> np.ndarray | None:
+        """Serve ages between the two values. If the exponents change, return the modes' map."""
+        rungs = [ladder.rungs_for(youngest, oldest) for ladder in self._ladders]
+        if rungs == self.rungs:
+            return None
+        blocks = [ladder.transfer(new) for ladder, new in zip(self._ladders, rungs, strict=True)]
+        self.restore(rungs)
+        return linalg.block_diag(np.eye(len(self._exact_rates)), *blocks)

@@ -1,0 +1,133 @@
+"""Time grids."""
+
+import itertools
+import numbers
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._errors import InputError, positive, real
+
+MAX_STEPS = 100_000_000
+
+
+@dataclass(frozen=True)
+class Graded:
+    """``N`` steps to ``T`` at the times ``T (n / N)^gamma``.
+
+    Args:
+        gamma: The grading, 1 for uniform steps. ``None`` picks one that gives second order for
+            the problem's kernels, and also damps the ringing that rough data leaves.
+        breakpoints: Times at which the data jump. Each gets a node, after which the scheme
+            restarts and the grid is graded again. The ``N`` steps are shared among the pieces.
+    """
+
+    T: float
+    N: int
+    gamma: float | None = None
+    breakpoints: Sequence[float] = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "T", positive("The end time T", self.T))
+        N = self.N
+        if isinstance(N, bool) or not isinstance(N, numbers.Integral) or not 1 <= N <= MAX_STEPS:
+            raise InputError(
+                f"The number of steps N must be a whole number from 1 to {MAX_STEPS:,}, not {N!r}."
+            )
+        object.__setattr__(self, "N", int(N))
+        if self.gamma is not None:
+            object.__setattr__(self, "gamma", real("The grading gamma", self.gamma))
+            if self.gamma < 1:
+                raise InputError(f"The grading gamma must be 1 (uniform) or more: {self.gamma:g}.")
+        object.__setattr__(self, "breakpoints", _inside(self.breakpoints, self.T))
+        if len(self.breakpoints) >= self.N:
+            raise InputError(
+                f"{len(self.breakpoints)} breakpoints need more steps than N = {self.N}. Raise N."
+            )
+
+
+@dataclass(frozen=True)
+class Adaptive:
+    """Steps to ``T``, chosen for a time error of about ``tol`` times the largest L2 norm.
+
+    Args:
+        breakpoints: Times at which the data jump. Each gets a node and a restart.
+    """
+
+    T: float
+    tol: float
+    breakpoints: Sequence[float] = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "T", positive("The end time T", self.T))
+        object.__setattr__(self, "tol", real("The tolerance tol", self.tol))
+        if not 1e-11 <= self.tol < 1:
+            raise InputError(f"The tolerance tol must lie in [1e-11, 1), not {self.tol:g}.")
+        object.__setattr__(self, "breakpoints", _inside(self.breakpoints, self.T))
+
+
+def _inside(breakpoints: Iterable[float], T: float) -> tuple[float, ...]:
+    """The breakpoints that matter in a run to ``T``, in order, without rounded twins."""
+    if not isinstance(breakpoints, Iterable) or isinstance(breakpoints, str):
+        raise InputError(f"breakpoints must be a list of times, not {breakpoints!r}.")
+    kept = [0.0]
+    for time in sorted(real("Each of the breakpoints", b) for b in breakpoints):
+        if time < 0:
+            raise InputError(f"breakpoints must not be negative, and one is {time:g}.")
+        if kept[-1] * (1 + 1e-15) < time < T * (1 - 1e-15):
+            kept.append(time)
+    return tuple(kept[1:])
+
+
+def default_grading(alpha: float) -> float:
+    """Far enough above the critical 2 / (1 + alpha) that no factor log N is left."""
+    return 2 / (1 + alpha) + 0.5
+
+
+def graded_times(grid: Graded, alpha: float) -> np.ndarray:
+    """The nodes of ``grid`` for kernels whose smallest exponent is ``alpha``."""
+    gamma = default_grading(alpha) if grid.gamma is None else grid.gamma
+    edges = np.array([0.0, *grid.breakpoints, grid.T])
+    pieces = len(edges) - 1
+    # Half the steps go by length and half evenly, since a short pulse has a full transient.
+    shares = (edges / grid.T + np.arange(pieces + 1) / pieces) / 2
+    counts = 1 + np.diff(np.round(shares * (grid.N - pieces))).astype(int)
+    parts = [np.zeros(1)]
+    for (start, end), count in zip(itertools.pairwise(edges), counts, strict=True):
+        n = np.arange(1, count + 1)
+        # A step after a breakpoint must stay above the spacing of floats there.
+        least = min(64 * np.spacing(start), (end - start) / count) if start else 0.0
+        parts.append(start + np.maximum((end - start) * (n / count) ** gamma, n * least))
+        parts[-1][-1] = end
+    times = np.concatenate(parts)
+    if np.diff(times).min() < 1e-150:
+        raise InputError(
+            f"With gamma = {gamma:g} and N = {grid.N} a step is too short for double precision. "
+            "Lower gamma, or move the breakpoints apart."
+        )
+    return times
+
+
+def given_times(grid: ArrayLike) -> np.ndarray:
+    """A user's array of times, checked."""
+    try:
+        times = np.array(grid, dtype=float)
+    except (TypeError, ValueError):
+        times = np.empty(0)
+    if times.ndim != 1 or len(times) < 2:
+        raise InputError(
+            "The grid must be Graded(T, N), Adaptive(T, tol) or an increasing array of at least "
+            f"two times, not {grid!r}."
+        )
+    if not np.isfinite(times).all():
+        raise InputError("The grid holds NaN or infinity. Give finite, increasing times.")
+    if times[0] != 0:
+        raise InputError(f"The grid must start at time 0, not {times[0]:g}.")
+    for n in np.flatnonzero(np.diff(times) < 1e-150)[:1]:
+        raise InputError(
+            f"The grid must be increasing, but time {n + 1} ({times[n + 1]:g}) is not above "
+            f"time {n} ({times[n]:g})."
+        )
+    return times
