@@ -1,4 +1,4 @@
-"""The two errors that the package raises, and the check on numbers that all layers share."""
+"""The errors that the package raises, and the check on numbers that all layers share."""
 
 import math
 import numbers
@@ -16,6 +16,16 @@ class SolveError(RuntimeError):
     """
 
     t: float | None = None
+
+
+class Interrupted(SolveError):
+    """A signal stopped the run, after a checkpoint was written.
+
+    Attributes:
+        signal: The number of the signal.
+    """
+
+    signal: int = 0
 
 
 def real(name: str, value: object) -> float:

@@ -1,0 +1,185 @@
+"""Solving with a step matrix that changes a little on every step."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from petsc4py import PETSc
+
+from .._errors import SolveError
+from .methods import Krylov, methods_for
+from .operators import Combination, Operators
+from .recycle import RecycledBasis
+
+_RECYCLE_FROM = 3_000  # Dofs. Below, a back-solve is cheaper than the projection.
+_SMOOTHER_LIMIT = 6  # Iterations for a digit of accuracy at which multigrid is cheaper.
+_DRIFT = 2.0  # Change in the coefficients that an inexact preconditioner survives.
+_REASONS = {
+    value: name
+    for name, value in vars(PETSc.KSP.ConvergedReason).items()
+    if name.startswith("DIVERGED")
+}
+
+
+class LinearSolver:
+    """Solves ``(sum_j c_j K_j) x = b`` for ``x`` that is 0 at the constrained dofs. Collective.
+
+    The guess comes from a recycled basis, PETSc corrects it, and the true residual decides, so
+    that neither an old preconditioner nor an unsuitable method can give a wrong answer.
+
+    Attributes:
+        b, x, r: The right-hand side, which the caller fills, the solution and the residual.
+    """
+
+    def __init__(
+        self,
+        operators: Operators,
+        dofs: np.ndarray,
+        jacobian: fem.Form | None,
+        petsc_options: Mapping[str, Any] | None,
+    ) -> None:
+        self._operators, layout = operators, operators.layout
+        self._methods = methods_for(operators, petsc_options)
+        self.matrix = Combination(operators, dofs, jacobian)
+        self.b, self.x, self.r, self._d = arrays = np.zeros((4, layout.size))
+        self._views = [layout.vector(array) for array in arrays]
+        self._krylov: Krylov | None = None
+        self._frozen: np.ndarray | None = None  # The coefficients of the preconditioner.
+        self._outdated = False  # Whether the Jacobian changed since it was built.
+        self._waste = 0.0
+        # A factorisation costs about this many iterations.
+        self._price = max(30.0, math.sqrt(layout.total) / 3 if operators.dimension > 1 else 0.0)
+        self.recycles = layout.total >= _RECYCLE_FROM and operators.dimension > 1
+        self._basis = RecycledBasis(operators) if self.recycles else None
+        self.factorisations = self.iterations = self.solves = 0
+
+    @property
+    def method(self) -> str:
+        """The Krylov method and preconditioner in use."""
+        return f"{self._methods[0].options['ksp_type']} + {self._methods[0].name}"
+
+    def update_jacobian(self) -> None:
+        """Linearise anew, about the last argument of the nonlinear load."""
+        self.matrix.assemble_jacobian()
+        self._outdated = True
+
+    def solve(self, c: np.ndarray, tolerance: float, relative: float, size: float) -> float:
+        """Bring the residual's norm from ``size`` to ``tolerance``, and return it.
+
+        It may stay larger if it is ``relative`` to ``x``, or if rounding allows no better.
+        """
+        self.matrix.set(c)
+        if self._basis is not None and self._basis.guess(c, self.b, self.x):
+            norm = self._residual()
+        else:
+            norm = math.inf
+        if not norm < 100 * size:
+            self.x.fill(0.0)
+            self.r[:] = self.b
+            norm = size
+        if norm > tolerance:
+            if self._basis is not None:
+                self._basis.start(self.x)
+            norm = self._correct(c, norm, tolerance, relative)
+            if self._basis is not None:
+                self._basis.learn(self.x)
+        return norm
+
+    def rounding(self, values: np.ndarray) -> float:
+        """The residual that rounding leaves in a product with ``values``."""
+        return 2e-15 * self._operators.residual_norm(self.matrix.diagonal() * values)
+
+    def destroy(self) -> None:
+        """Free the PETSc objects."""
+        for item in (self._krylov, self._basis, self.matrix.petsc, *self._views):
+            if item is not None:
+                item.destroy()
+
+    def _residual(self) -> float:
+        self.matrix.petsc.mult(self._views[1], self._views[2])
+        np.subtract(self.b, self.r, out=self.r)
+        return self._operators.residual_norm(self.r)
+
+    def _correct(self, c: np.ndarray, norm: float, tolerance: float, relative: float) -> float:
+        spent = 0
+        for _ in range(40):
+            method = self._methods[0]
+            fresh = self._prepare(c)
+            assert self._krylov is not None
+            ksp = self._krylov.ksp
+            reduction = min(max(0.7 * tolerance / norm, 1e-2 * relative, 1e-13), 0.3)
+            patience = 40 if method.kind == "direct" else 300 if len(self._methods) > 1 else 10_000
+            if method.kind == "smoother":
+                patience = int(10 - 2 * _SMOOTHER_LIMIT * math.log10(reduction))
+            ksp.setTolerances(
+                rtol=None if "ksp_rtol" in method.options else reduction,
+                atol=None if "ksp_atol" in method.options else 1e-300,
+                max_it=None if "ksp_max_it" in method.options else patience,
+            )
+            self._krylov.solve(self._views[2], self._views[3])
+            reason, count = ksp.getConvergedReason(), ksp.getIterationNumber()
+            self.solves += 1
+            self.iterations += count
+            spent += count
+            self.x += self._d
+            before, norm = norm, self._residual()
+            if reason > 0 or "ksp_max_it" not in method.options:
+                if tolerance < norm < math.inf:
+                    floor = relative * c[0] * self._operators.norm(self.x)
+                    tolerance = max(tolerance, floor, self.rounding(self.x) if reason > 0 else 0)
+                if norm <= tolerance:
+                    self._account(spent, count, reduction)
+                    return norm
+            if not norm < before:
+                self.x.fill(0.0)
+                norm = self._residual()
+            elif reason > 0 and norm < 0.9 * before:
+                continue
+            if not fresh:
+                self._frozen = None
+            elif len(self._methods) > 1:
+                self._next_method()
+            else:
+                break
+        raise SolveError(
+            f"The linear solve did not converge ({_REASONS.get(reason, 'no progress')}, "
+            f"{self.method}, {spent} iterations). Check petsc_options, or take shorter steps"
+        )
+
+    def _prepare(self, c: np.ndarray) -> bool:
+        """Renew the preconditioner if that pays. Returns whether it fits the matrix."""
+        method = self._methods[0]
+        if self._frozen is not None:
+            ratios = [a / b for a, b in zip(c.tolist(), self._frozen.tolist(), strict=True) if b]
+            drift = max(ratios) / min(ratios) if min(ratios) > 0 else math.inf
+            if drift < 1 + 1e-9 and not self._outdated:
+                return True
+            if method.options["ksp_type"] != "preonly" and (
+                self._waste < self._price if method.kind == "direct" else drift < _DRIFT
+            ):
+                return False
+        if self._krylov is not None and method.kind != "multigrid":
+            self._krylov.freeze()
+        else:  # Multigrid would keep its interpolation, which suits the old matrix only.
+            if self._krylov is not None:
+                self._krylov.destroy()
+            self._krylov = Krylov(method, self.matrix.petsc)
+        self._frozen, self._waste, self._outdated = c.copy(), 0.0, False
+        self.factorisations += 1
+        return True
+
+    def _account(self, spent: int, count: int, reduction: float) -> None:
+        kind = self._methods[0].kind
+        if kind == "direct":  # Refactorise once the extra iterations have cost as much.
+            self._waste += spent - 1
+        elif kind == "smoother":
+            self._waste = max(0.0, self._waste + count + _SMOOTHER_LIMIT * math.log10(reduction))
+            if self._waste > 100:
+                self._next_method()
+
+    def _next_method(self) -> None:
+        if self._krylov is not None:
+            self._krylov.destroy()
+        self._methods, self._krylov, self._frozen = self._methods[1:], None, None

@@ -1,0 +1,121 @@
+"""Assembled matrices, as PETSc objects and as plain lists of entries."""
+
+import contextlib
+import contextvars
+import hashlib
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from petsc4py import PETSc
+
+from .._errors import InputError
+from .jit import compile_form
+from .parallel import anywhere, summed
+from .values import owned
+
+_KEPT_MATRICES = 12
+_kept: contextvars.ContextVar[dict[Any, Any] | None] = contextvars.ContextVar("kept", default=None)
+
+
+class Layout:
+    """How the dofs of a space are spread over the ranks.
+
+    A matrix entry has the key ``local row * total + global column``.
+    """
+
+    def __init__(self, V: fem.FunctionSpace) -> None:
+        numbering, self.block = V.dofmap.index_map, V.dofmap.index_map_bs
+        self.comm, self.size = V.mesh.comm, owned(V)
+        self.first = numbering.local_range[0] * self.block
+        self.total = numbering.size_global * self.block
+        self.diagonal = np.arange(self.size, dtype=np.int64) * (self.total + 1) + self.first
+
+    def vector(self, array: np.ndarray) -> PETSc.Vec:
+        """A PETSc view of a contiguous array of owned values."""
+        return PETSc.Vec().createWithArray(array, (self.size, self.total), self.block, self.comm)
+
+    def entries(self, form: fem.Form) -> tuple[np.ndarray, np.ndarray]:
+        """Keys and values of the owned rows of a bilinear form. Collective."""
+        A, b = fem.assemble_matrix(form), self.block
+        A.scatter_reverse()
+        pointers = A.indptr[: self.size // b + 1]
+        columns = A.index_map(1).local_to_global(A.indices[: pointers[-1]])
+        rows = np.repeat(np.arange(self.size // b, dtype=np.int64), np.diff(pointers))
+        within = np.add.outer(np.arange(b) * self.total, np.arange(b)).ravel()
+        keys = np.add.outer((rows * self.total + columns) * b, within).ravel()
+        return keys, A.data[: len(keys)].copy()
+
+    def compressed_rows(self, keys: np.ndarray, shift: int = 0) -> tuple[np.ndarray, np.ndarray]:
+        """Row pointers and columns, less ``shift``, of sorted keys."""
+        pointers = np.searchsorted(keys, np.arange(self.size + 1, dtype=np.int64) * self.total)
+        return pointers.astype(PETSc.IntType), (keys % self.total - shift).astype(PETSc.IntType)
+
+
+class Matrix:
+    """A bilinear form, assembled without boundary conditions and without its zeros. Collective."""
+
+    def __init__(self, name: str, form: fem.Form, layout: Layout) -> None:
+        keys, values = layout.entries(form)
+        if anywhere(layout.comm, not np.isfinite(values).all()):
+            raise InputError(f"{name} contains NaN or infinity. Check its coefficients.")
+        order = np.flatnonzero(values)
+        order = order[np.argsort(keys[order], kind="stable")]
+        csr = (*layout.compressed_rows(keys[order]), values[order])
+        self._layout, sizes = layout, (layout.size, layout.total)
+        self.petsc = PETSc.Mat().createAIJ((sizes, sizes), csr=csr, comm=layout.comm)
+        x, y, z = np.random.default_rng(layout.first).uniform(-1, 1, (3, layout.size))
+        views = [layout.vector(array) for array in (x, y, z)]
+        self.petsc.mult(views[0], views[1])
+        self.petsc.multTranspose(views[0], views[2])
+        skew, size = summed(layout.comm, np.array([(y - z) @ (y - z), y @ y]))
+        self.symmetric = bool(skew <= 1e-26 * size)
+        self.petsc.getDiagonal(views[1])
+        self.diagonal = y.copy()
+        for view in views:
+            view.destroy()
+
+    def times(self, values: np.ndarray) -> np.ndarray:
+        """The product with an array of owned values. Collective."""
+        result = np.empty(len(values))
+        x, y = self._layout.vector(np.ascontiguousarray(values)), self._layout.vector(result)
+        self.petsc.mult(x, y)
+        x.destroy()
+        y.destroy()
+        return result
+
+    def entries(self) -> tuple[np.ndarray, np.ndarray]:
+        """Sorted keys and their values."""
+        pointers, columns, values = self.petsc.getValuesCSR()
+        rows = np.repeat(np.arange(self._layout.size, dtype=np.int64), np.diff(pointers))
+        return rows * self._layout.total + columns, values
+
+
+def assemble(name: str, form: ufl.Form, V: fem.FunctionSpace, layout: Layout) -> Matrix:
+    """The matrix of a form. Inside `reusing_matrices`, an equal form is assembled once."""
+    kept = _kept.get()
+    if kept is None:
+        return Matrix(name, compile_form(form), layout)
+    tags = [integral.subdomain_data() for integral in form.integrals()]
+    digest = hashlib.sha1(V.mesh.geometry.x.tobytes())
+    for array in [c.value for c in form.constants()] + [c.x.array for c in form.coefficients()]:
+        digest.update(array.tobytes())
+    # Ranks must agree on hits, or some would assemble alone.
+    key = (form.signature(), id(V.mesh), *map(id, tags), *layout.comm.allgather(digest.digest()))
+    # The entry holds the objects whose ids are in the key, so that no other can take those ids.
+    kept[key] = kept.pop(key, None) or (Matrix(name, compile_form(form), layout), V.mesh, tags)
+    if len(kept) > _KEPT_MATRICES:
+        del kept[next(iter(kept))]
+    return kept[key][0]
+
+
+@contextlib.contextmanager
+def reusing_matrices() -> Iterator[None]:
+    """Keep the most recently used matrices for the problems that are solved in the block."""
+    token = _kept.set({})
+    try:
+        yield
+    finally:
+        _kept.reset(token)

@@ -1,0 +1,124 @@
+"""Integrals, norms, errors and point values, reduced over the ranks."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import ArrayLike
+
+from .._errors import InputError
+from .clock import clocks, reading
+from .jit import compile_form
+from .operators import Operators
+from .parallel import summed
+from .probes import Probes, as_points
+from .problem import Problem
+from .values import Interpolant, assign, check_value
+
+
+class Measurements:
+    """Measures arrays of owned dofs, and keeps what it compiles for the next step. Collective."""
+
+    def __init__(self, problem: Problem, operators: Operators) -> None:
+        self._problem, self._operators = problem, operators
+        self._u = fem.Function(problem.V)
+        self._kept: dict[Any, Any] = {}
+
+    def kept(self, key: Any, build: Callable[[], Any]) -> Any:
+        """What ``build`` gave at the first call with this key."""
+        if key not in self._kept:
+            if len(self._kept) >= 256:
+                del self._kept[next(iter(self._kept))]
+            self._kept[key] = build()
+        return self._kept[key]
+
+    def probe(self, values: np.ndarray, points: ArrayLike) -> Any:
+        domain = self._problem.V.mesh
+        array, single = as_points(domain, points)
+        probes = self.kept(("probe", array.tobytes()), lambda: Probes(domain, array))
+        assign(self._u, values)
+        return probes(self._u)[0] if single else probes(self._u)
+
+    def integral(self, values: np.ndarray, measure: ufl.Measure | None) -> Any:
+        shape = self._u.ufl_shape
+        if measure is None and not shape:
+            weights = self.kept("weights", lambda: self._times_mass(np.ones_like(values)))
+            return self._sum(weights @ values)
+
+        def build() -> list[fem.Form]:
+            parts = [self._u[index] if index else self._u for index in np.ndindex(shape)]
+            return [self._compile(part, measure) for part in parts]
+
+        assign(self._u, values)
+        forms = self.kept(("integral", measure), build)
+        totals = [self._sum(fem.assemble_scalar(form)) for form in forms]
+        return np.reshape(totals, shape) if shape else totals[0]
+
+    def distance(
+        self, values: np.ndarray, t: float, exact: Any, kind: str, measure: ufl.Measure | None
+    ) -> float:
+        """The norm of the solution less ``exact``, which may be None."""
+        if kind not in ("L2", "H1", "H1 semi"):
+            raise InputError(f'The norm must be "L2", "H1" or "H1 semi", not {kind!r}.')
+        if exact is None and kind == "L2" and measure is None:
+            return math.sqrt(self._sum(self._times_mass(values) @ values))
+        exact = tuple(exact) if isinstance(exact, list | np.ndarray) else exact
+        key = ("distance", exact, kind, measure)
+        form, timers, update = self.kept(key, lambda: self._distance_form(exact, kind, measure))
+        before = [float(clock.value) for clock in timers]
+        for clock in timers:
+            clock.value = reading(clock, t)
+        update()
+        assign(self._u, values)
+        square = self._sum(fem.assemble_scalar(form))
+        for clock, value in zip(timers, before, strict=True):
+            clock.value = value
+        return math.sqrt(max(square, 0.0)) if math.isfinite(square) else math.nan
+
+    def _distance_form(self, exact: Any, kind: str, measure: ufl.Measure | None) -> tuple:
+        V, shape = self._problem.V, self._u.ufl_shape
+        degree = V.ufl_element().embedded_superdegree
+        update: Callable[[], None] = lambda: None  # noqa: E731
+        difference = self._u
+        if exact is not None:
+            check_value("exact", exact, V, shape)
+            if not isinstance(exact, ufl.core.expr.Expr):
+                finer = fem.functionspace(V.mesh, ("Lagrange", degree + 2, shape))
+                interpolant, target = Interpolant("exact", exact, finer), fem.Function(finer)
+                exact, update = target, lambda: interpolant.write(target)
+            difference = self._u - exact
+        square = 0 if kind == "H1 semi" else ufl.inner(difference, difference)
+        if kind != "L2":
+            square += ufl.inner(ufl.grad(difference), ufl.grad(difference))
+        form = self._compile(square, measure, 2 * degree + (2 if exact is None else 4))
+        return form, clocks(difference, self._problem.t), update
+
+    def _compile(self, integrand: Any, measure: Any, degree: int | None = None) -> fem.Form:
+        try:
+            form = integrand * (ufl.dx if measure is None else measure)
+            integrals = form.integrals()
+        except (TypeError, AttributeError):
+            raise InputError(
+                f'Give a measure such as domain.dx("core") or domain.ds("rim"), not {measure!r}.'
+            ) from None
+        default = {} if degree is None else {"quadrature_degree": degree}
+        return compile_form(
+            ufl.Form(
+                [
+                    i.reconstruct(
+                        integrand=ufl.avg(integrand) if i.integral_type() == "interior_facet" else None,
+                        metadata={**default, **i.metadata()},
+                    )
+                    for i in integrals
+                ]
+            )
+        )
+
+    def _times_mass(self, values: np.ndarray) -> np.ndarray:
+        return self._operators.unit_mass.times(values)
+
+    def _sum(self, local: float) -> float:
+        return float(summed(self._operators.comm, np.array([local]))[0])

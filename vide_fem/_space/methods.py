@@ -1,0 +1,133 @@
+"""Which Krylov method and preconditioner to try, and the PETSc objects behind them."""
+
+import itertools
+import math
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from petsc4py import PETSc
+
+from .._errors import InputError
+from .operators import Operators
+
+# Dofs up to which a factorisation beats multigrid, by the dimension of the mesh.
+_DIRECT_UP_TO = {1: math.inf, 2: 40_000, 3: 4_000}
+_prefixes = itertools.count()
+
+
+@dataclass(frozen=True)
+class Method:
+    """A choice of solver.
+
+    Attributes:
+        kind: "direct", "smoother" or "multigrid".
+    """
+
+    name: str
+    kind: str
+    options: Mapping[str, Any]
+
+
+def methods_for(operators: Operators, chosen: Mapping[str, Any] | None) -> list[Method]:
+    """The methods in the order in which to try them. Each later one is more robust."""
+    if chosen is not None and not isinstance(chosen, Mapping):
+        raise InputError('petsc_options must be a dict, such as {"pc_type": "gamg"}.')
+    chosen = {str(key).lstrip("-"): value for key, value in (chosen or {}).items()}
+    symmetric, serial = operators.symmetric, operators.comm.size == 1
+    if not symmetric and (
+        chosen.get("pc_type") in ("cholesky", "icc") or chosen.get("ksp_type") in ("cg", "minres")
+    ):
+        raise InputError(
+            "petsc_options asks for a method for symmetric matrices, but the forms are not "
+            'symmetric. Use {"ksp_type": "gmres"} and {"pc_type": "lu"}, or leave both out.'
+        )
+    krylov = {"ksp_type": "cg" if symmetric else "gmres"}
+    packages = [x for x in ("mumps", "superlu_dist") if PETSc.Sys.hasExternalPackage(x)]
+
+    def direct(factor: str, ksp: Mapping[str, str], pivoting: bool) -> Method:
+        options = {**ksp, "pc_type": factor}
+        if packages and (pivoting or not serial):
+            options["pc_factor_mat_solver_type"] = packages[0]
+        elif not serial:
+            options.update(pc_type="redundant", redundant_pc_type=factor)
+        else:
+            options["pc_factor_mat_ordering_type"] = "rcm" if operators.dimension == 1 else "nd"
+        return Method(factor, "direct", options)
+
+    if "pc_type" in chosen:
+        name = str(chosen["pc_type"])
+        kind = "direct" if name in ("lu", "cholesky") else "multigrid"
+        known = kind == "direct" and "pc_factor_mat_solver_type" not in chosen
+        options = direct(name, krylov, name == "lu").options if known else krylov
+        ladder = [Method(name, kind, options)]
+    elif operators.layout.total <= _DIRECT_UP_TO[operators.dimension] or (
+        chosen.get("ksp_type") == "preonly"
+    ):
+        ladder = [direct("cholesky" if symmetric else "lu", krylov, False)]
+    else:
+        smoother = "icc" if symmetric else "ilu"
+        local = {"pc_type": smoother} if serial else {"pc_type": "bjacobi", "sub_pc_type": smoother}
+        ladder = [
+            Method(smoother, "smoother", {**krylov, **local}),
+            Method("gamg", "multigrid", {**krylov, "pc_type": "gamg", "pc_use_amat": False}),
+        ]
+    if not chosen.keys() & {"pc_type", "ksp_type", "ksp_max_it"}:
+        ladder.append(direct("lu", {"ksp_type": "gmres"}, True))
+    return [Method(m.name, m.kind, {**m.options, **chosen}) for m in ladder]
+
+
+class Krylov:
+    """A KSP for ``matrix`` whose preconditioner stays as it is until `freeze`. Collective."""
+
+    def __init__(self, method: Method, matrix: PETSc.Mat) -> None:
+        self._matrix, self._frozen = matrix, matrix.duplicate(copy=True)
+        prefix = f"vide_fem_{next(_prefixes)}_"
+        self._options, self._database = method.options, PETSc.Options(prefix)
+        self._fresh = True
+        self.ksp = PETSc.KSP().create(matrix.comm)
+        self.ksp.setOptionsPrefix(prefix)
+        self.ksp.setOperators(matrix, self._frozen)
+        if method.options["ksp_type"] in ("cg", "gmres") and "ksp_pc_side" not in method.options:
+            self.ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
+        self._with_options(self.ksp.setFromOptions)
+
+    def freeze(self) -> None:
+        """Build the next preconditioner from the present values of the matrix."""
+        self._matrix.copy(self._frozen, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+
+    def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """One KSP solve."""
+        b.stateIncrease()  # NumPy wrote to it, so a norm that PETSc remembers is out of date.
+        if self._fresh:  # Inner solvers read their options only now.
+            self._fresh = False
+            self._with_options(lambda: self.ksp.solve(b, x), report=True)
+        else:
+            self.ksp.solve(b, x)
+
+    def destroy(self) -> None:
+        """Free the PETSc objects."""
+        self.ksp.destroy()
+        self._frozen.destroy()
+
+    def _with_options(self, work: Any, report: bool = False) -> None:
+        """Run ``work`` with the options in PETSc's global database, and leave none behind."""
+        for key, value in self._options.items():
+            self._database[key] = value
+        try:
+            work()
+            if hasattr(self._database, "used"):
+                used = {key for key in self._options if self._database.used(key)}
+                self._used = used | (self._used if report else set())
+                unused = sorted(key for key in self._options.keys() - self._used)
+                if report and unused and self._matrix.comm.rank == 0:
+                    warnings.warn(f"PETSc did not use the petsc_options {unused}.", stacklevel=2)
+        except PETSc.Error as error:
+            raise InputError(
+                f"PETSc cannot set up a solver from the petsc_options {dict(self._options)}. "
+                f"Check their spelling, and that this PETSc has them. It says: {error}"
+            ) from None
+        finally:
+            for key in self._options:
+                del self._database[key]

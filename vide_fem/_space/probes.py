@@ -1,0 +1,80 @@
+"""Point values on a distributed mesh."""
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem, geometry, mesh
+from numpy.typing import ArrayLike
+
+from .._errors import InputError
+from .compat import coordinate_map, geometry_dofmap
+from .parallel import summed
+
+_SLACK = 1e-7  # How far outside a cell a point may lie, as a fraction of the cell.
+_SIMPLICES = ("interval", "triangle", "tetrahedron")
+
+
+def as_points(domain: mesh.Mesh, points: ArrayLike) -> tuple[np.ndarray, bool]:
+    """Points with three coordinates each, and whether just one was given."""
+    dim = domain.geometry.dim
+    try:
+        array = np.array(points, dtype=float, ndmin=1)
+    except (TypeError, ValueError):
+        array = np.full(1, np.nan)
+    if dim == 1 and array.ndim == 1 and len(array) > 1:
+        array = array[:, None]
+    if array.ndim > 2 or array.shape[-1] not in (dim, 3) or not np.isfinite(array).all():
+        raise InputError(f"A probe needs {dim} finite coordinate(s) on this mesh, not {points!r}.")
+    return np.pad(np.atleast_2d(array), ((0, 0), (0, 3 - array.shape[-1]))), array.ndim == 1
+
+
+class Probes:
+    """Points, each given to one rank whose cells contain it. Collective."""
+
+    def __init__(self, domain: mesh.Mesh, points: np.ndarray) -> None:
+        comm, dim = domain.comm, domain.topology.dim
+        cells = np.full(len(points), -1, dtype=np.int32)
+        count = domain.topology.index_map(dim).size_local
+        if count:
+            own = np.arange(count, dtype=np.int32)
+            # Padding lets in the bulge of a curved cell.
+            tree = geometry.bb_tree(domain, dim, padding=0.1 * domain.h(dim, own).max())
+            candidates = geometry.compute_collisions_points(tree, points)
+            for i, point in enumerate(points):
+                near = (cell for cell in candidates.links(i) if cell < count)
+                cells[i] = next((cell for cell in near if _contains(domain, cell, point)), -1)
+        owners = np.where(cells >= 0, comm.rank, comm.size)
+        comm.Allreduce(MPI.IN_PLACE, owners, MPI.MIN)
+        for point in points[owners == comm.size][:1]:
+            shown = point.tolist() if point[domain.geometry.dim :].any() else point[: domain.geometry.dim].tolist()
+            raise InputError(f"The probe at {shown} lies outside the mesh. Check its units.")
+        self._comm, self._mine = comm, owners == comm.rank
+        self._points, self._cells = points[self._mine], cells[self._mine]
+
+    def __call__(self, u: fem.Function) -> np.ndarray:
+        """The values, with a row for each point. Collective."""
+        values = np.zeros((len(self._mine), int(np.prod(u.ufl_shape, dtype=int))))
+        if len(self._cells):
+            values[self._mine] = u.eval(self._points, self._cells).reshape(len(self._cells), -1)
+        return summed(self._comm, values).reshape(-1, *u.ufl_shape)
+
+
+def _contains(domain: mesh.Mesh, cell: int, point: np.ndarray) -> bool:
+    dim, mapping = domain.geometry.dim, coordinate_map(domain)
+    nodes = domain.geometry.x[geometry_dofmap(domain)[cell]]
+    size = np.ptp(nodes, axis=0).max()
+    if np.any(point < nodes.min(axis=0) - size / 4) or np.any(point > nodes.max(axis=0) + size / 4):
+        return False
+    nodes, point = (nodes - point) / size, np.zeros((1, dim))
+    if np.abs(nodes[:, dim:]).max(initial=0) > _SLACK:
+        return False
+    nodes = np.ascontiguousarray(nodes[:, :dim])
+    try:
+        X = mapping.pull_back(point, nodes)
+    except RuntimeError:  # Newton's method fails far outside a curved cell.
+        return False
+    top = X.sum() if domain.topology.cell_type.name in _SIMPLICES else X.max()
+    off_surface = np.abs(mapping.push_forward(X, nodes)).max()
+    return bool(max(-X.min(), top - 1) <= _SLACK and off_surface <= 1e-5)
+
+

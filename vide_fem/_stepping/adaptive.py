@@ -1,0 +1,189 @@
+"""Choosing steps from the curvature of the solution.
+
+A step is accepted if k^2 |u''|, relative to the solution's size, is near a threshold. The error
+of the run is proportional to that threshold, with a factor that depends on the problem;
+`calibrate` measures it.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._errors import SolveError
+from .._space.clock import sample
+from .._space.parallel import anywhere, summed
+from .._time.grids import Adaptive
+from .stepper import Step, Stepper
+
+_SCAN = 2**16  # Samples of the data's functions of time over the whole run.
+_GAUSS = 0.5 + np.array([-0.5, 0.5]) / math.sqrt(3)
+_SAVED = ("level", "origin", "restart", "damp", "peak", "swings", "stalled")
+
+
+class Controller:
+    """Takes a `Stepper` to ``grid.T``. Collective.
+
+    Steps are ``T / sqrt(2)^level``, so that they change seldom. With ``scale=None`` the size of
+    the solution is unknown, and only the data limit the steps.
+    """
+
+    def __init__(
+        self, stepper: Stepper, grid: Adaptive, threshold: float, scale: float | None
+    ) -> None:
+        self._stepper, self._grid, self.end = stepper, grid, grid.T
+        self._threshold, self._scale = threshold, scale
+        self._widest = max(2, math.ceil(-math.log2(4 * threshold)))
+        self._level, self._origin = self._widest, 0.0
+        self._restart, self._damp = True, False
+        self._peak = 0.0  # The curvature, which is forgotten only gradually.
+        self._swings = self._stalled = 0
+        self._slope = self._bend = np.zeros_like(stepper.past[-1])
+        system = stepper.system
+        self._curves = [*system.load.curves, *system.boundary.curves]
+        times = grid.T * np.union1d(np.linspace(0, 1, _SCAN), np.geomspace(1e-12, 1, 512))
+        self._areas = np.diff(times) @ np.abs(self._sample(times[1:]))
+
+    @property
+    def fraction(self) -> float:
+        """How much of the time span is done."""
+        return self._stepper.t / self.end
+
+    def advance(self) -> bool:
+        """Take one step, unless the end is reached."""
+        stepper, stats = self._stepper, self._stepper.system.stats
+        t = stepper.t
+        if t >= self.end:
+            return False
+        stop = next((b for b in self._grid.breakpoints if b > t), self.end)
+        shortest = max(256 * float(np.spacing(t)), 1e-30 * self.end)
+        origin = self._just_after(t, shortest, stop) if self._restart else stepper.past[-1]
+        for cuts in range(1000):
+            forced = self._length() <= shortest
+            upcoming = self._forecast(t, max(self._length(), shortest), stop)
+            if not forced and not self._resolves_data(t, upcoming[0]):
+                self._level += 1
+                continue
+            try:
+                step, slope, bend = self._attempt(upcoming, origin)
+            except SolveError:
+                if forced or (self._scale is None and cuts > 3):
+                    raise
+                excess = 16.0
+            else:
+                curvature = self._relative(bend)
+                excess = curvature * (step.end - t) ** 2 / self._threshold
+                if excess <= 2.5 or forced:
+                    break
+            stats.rejected_steps += 1
+            self._level += min(math.ceil(math.log2(excess) * (1 + (cuts > 0) / 2)), 12)
+        stepper.accept()
+        stats.damping_steps += self._damp
+        self._plan_next(step, slope, bend, curvature)
+        jumped = forced and excess > 2.5
+        creeping = step.end - t < 1e-9 * (t - self._origin)
+        self._stalled = self._stalled + 1 if forced or creeping else 0
+        if self._stalled > 200:
+            error = SolveError(
+                f"The steps have shrunk to {step.end - t:.1e} at t = {t:.9g}. The solution "
+                "probably blows up there. If the data jump there, add the time to breakpoints."
+            )
+            error.t = t
+            raise error
+        self._restart = jumped or step.end in self._grid.breakpoints
+        if self._restart:
+            self._origin = step.end
+            self._level = self._level if jumped else self._widest
+        return True
+
+    def save(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """Plain data, and arrays with a column for each dof, from which to `restore`."""
+        data = {name: getattr(self, f"_{name}") for name in _SAVED}
+        return {"end": self.end, **data}, {"differences": np.array([self._slope, self._bend])}
+
+    def restore(self, data: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+        """Continue from the stepper's state. After a fixed grid, that is a restart."""
+        if "level" in data:
+            for name in _SAVED:
+                setattr(self, f"_{name}", data[name])
+            self._level += round(2 * math.log2(self.end / data["end"]))
+            self._slope, self._bend = arrays["differences"]
+            self._restart = self._restart or self._stepper.t in self._grid.breakpoints
+
+    def _length(self) -> float:
+        return self.end * 2 ** (-self._level / 2)
+
+    def _forecast(self, t: float, k: float, stop: float) -> list[float]:
+        """Steps of length ``k``, the last two evened out so that they end at ``stop``."""
+        times: list[float] = []
+        while t < stop and len(times) < (1 if self._restart else 6):
+            t = stop if stop - t <= 1.05 * k else t + min(k, (stop - t) / 2)
+            times.append(t)
+        return times
+
+    def _attempt(self, upcoming: list[float], origin: np.ndarray) -> tuple[Step, Any, Any]:
+        """A step, with the first and second divided differences of the solution."""
+        stepper = self._stepper
+        k = upcoming[0] - stepper.t
+        if not self._restart:
+            earlier, span = self._slope, (k + stepper.last.end - stepper.last.start) / 2
+        elif self._scale is None:
+            earlier, span = np.zeros_like(origin), k
+        else:  # There is no earlier step to compare with, so try one of half the length.
+            half = stepper.attempt([stepper.t + k / 2], True)
+            earlier, span = (half.U - origin) / (half.end - half.start), k / 2
+        step = stepper.attempt(upcoming, self._restart or self._damp)
+        slope = (step.U - origin) / k
+        return step, slope, (slope - earlier) / span
+
+    def _relative(self, values: np.ndarray) -> float:
+        if self._scale is None:
+            return 0.0
+        scale = max(self._scale, self._stepper.scale)
+        return self._stepper.system.operators.norm(values) / scale if scale else 0.0
+
+    def _plan_next(self, step: Step, slope: np.ndarray, bend: np.ndarray, curvature: float) -> None:
+        operators, k = self._stepper.system.operators, step.end - step.start
+        # Ringing would pass for curvature and hold the step size down for good.
+        swung = False
+        if not step.euler and curvature * k * k > self._threshold / 10:
+            pair = np.array([bend, self._bend])
+            gram = summed(operators.comm, pair * operators.volumes @ pair.T)
+            swung = bool(gram[0, 1] < -0.7 * math.sqrt(gram[0, 0] * gram[1, 1]))
+        self._swings = self._swings + 1 if swung else 0
+        self._damp = self._swings >= 2
+        self._slope, self._bend = slope, bend
+        self._peak = curvature if step.euler else max(curvature, self._peak / 3)
+        excess = self._peak * self._length() ** 2 / self._threshold
+        if curvature * k * k > 1.3 * self._threshold:
+            self._level += 1
+        elif excess < 0.45:
+            rise = 3 if excess < 0.1 else math.floor(math.log2(0.9 / excess))
+            self._level = max(self._level - rise, self._widest)
+
+    def _just_after(self, t: float, shortest: float, stop: float) -> np.ndarray:
+        """The solution an instant after a restart, once it has followed a jump at the boundary."""
+        stepper, boundary = self._stepper, self._stepper.system.boundary
+        U, soon = stepper.past[-1], min(t + max(shortest, 1e-20 * self.end), stop)
+        jump = np.zeros_like(U)
+        jump[boundary.dofs] = boundary.at(soon) - U[boundary.dofs]
+        if anywhere(stepper.system.comm, self._relative(jump) > 1e-3 * self._threshold):
+            return stepper.attempt([soon], True).U
+        return U
+
+    def _sample(self, times: np.ndarray) -> np.ndarray:
+        return np.nan_to_num(sample(self._curves, times), posinf=0.0, neginf=0.0)
+
+    def _resolves_data(self, start: float, end: float) -> bool:
+        """Whether two Gauss points see all that the data do in the step, pulses and jumps too."""
+        if not self._curves:
+            return True
+        k = end - start
+        panels = 8 + int(k / self.end * _SCAN / 2)
+        times = start + k * np.append(np.linspace(0, 1, 2 * panels + 1), _GAUSS)
+        times[0], times[-3] = start * (1 + 1e-15), end * (1 - 1e-15)
+        values = self._sample(times)
+        ends, middles = values[:-2:2], values[1:-2:2]
+        simpson = (ends[:-1] + 4 * middles + ends[1:]).mean(axis=0) / 6
+        missed = np.abs(simpson - values[-2:].mean(axis=0)) * k
+        return bool(np.all(missed <= 0.1 * self._threshold * self._areas + 1e-300))

@@ -1,0 +1,76 @@
+"""Pilot runs that turn the tolerance of `Adaptive` into a threshold for single steps."""
+
+import contextlib
+from dataclasses import dataclass
+
+from .._errors import SolveError
+from .._time.grids import Adaptive
+from .adaptive import Controller
+from .stepper import Stepper
+from .system import System
+
+_TRUSTED = 0.03  # A pilot with a larger error says little about the error of finer steps.
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """The threshold, the size of the solution, and whether a pilot confirmed the error."""
+
+    threshold: float
+    scale: float
+    confirmed: bool
+
+
+def calibrate(system: System, grid: Adaptive) -> Calibration:
+    """Measure the error of a coarse run, by halving its steps, and scale it. Collective."""
+    scale = _rough_scale(system, grid)
+    threshold, failures = min(50 * grid.tol, 1e-2), 0
+    for _ in range(6):
+        try:
+            error, scale = _pilot(system, grid, threshold, scale)
+        except SolveError:
+            failures += 1
+            if failures == 2:  # The real run will meet the failure, and report it.
+                return Calibration(grid.tol, scale, False)
+            threshold /= 8
+            continue
+        if error <= max(_TRUSTED, grid.tol):
+            wanted = threshold * 0.8 * grid.tol / max(error, 1e-300)
+            # Between the nodes the error is up to an eighth of the threshold.
+            return Calibration(min(wanted, 12 * grid.tol, 2 * threshold), scale, True)
+        threshold /= 16
+    return Calibration(min(threshold, grid.tol), scale, False)
+
+
+def _rough_scale(system: System, grid: Adaptive) -> float:
+    """The size of the solution, from a few steps that only resolve the data."""
+    stepper = Stepper(system, 1e-4)
+    controller = Controller(stepper, grid, 1e-3, None)
+    with contextlib.suppress(SolveError):
+        while controller.advance():
+            stepper.measure()
+    system.stats.pilot_steps += stepper.n
+    stepper.release()
+    return stepper.scale
+
+
+def _pilot(system: System, grid: Adaptive, threshold: float, scale: float) -> tuple[float, float]:
+    """The relative error of a run with this threshold, and the size of its solution."""
+    coarse, fine = (Stepper(system, min(1e-3 * threshold, 1e-6)) for _ in range(2))
+    controller, difference = Controller(coarse, grid, threshold, scale), 0.0
+    try:
+        while controller.advance():
+            step = coarse.last
+            fine.attempt([(step.start + step.end) / 2, step.end], step.euler)
+            fine.accept()
+            fine.attempt([step.end], False)
+            fine.accept()
+            fine.measure()
+            difference = max(difference, system.operators.norm(step.U - fine.past[-1]))
+    finally:
+        system.stats.pilot_steps += coarse.n + fine.n
+        coarse.release()
+        fine.release()
+    if scale > 3 * fine.scale > 0:  # The steps were chosen for too large a solution.
+        return float("inf"), fine.scale
+    return (4 / 3 * difference / fine.scale if fine.scale else 0.0), fine.scale

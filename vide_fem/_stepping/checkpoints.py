@@ -1,0 +1,144 @@
+"""When a run is saved, and how it goes on from there."""
+
+import dataclasses
+import math
+import os
+import signal
+import threading
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from time import monotonic
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError, Interrupted, real
+from .._space.parallel import summed
+from . import archive
+from .fingerprint import differences, fingerprint
+from .run import Run
+
+_SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
+_MESH_PARTS = ("the mesh", "the number of cells", "the element")
+
+
+@dataclass(frozen=True)
+class Checkpoints:
+    """Saves a run at intervals, at its end, and on SIGTERM, SIGUSR1 or Ctrl-C.
+
+    After one of those signals the run raises `Interrupted`.
+
+    Args:
+        path: The file. The checkpoint before it is kept too, with ".previous" added to the name.
+        interval: Seconds of wall time between checkpoints. 0 saves every step.
+        resume: Whether to go on from the file, if there is one. The number of ranks and the grid
+            may differ, the problem may not. Without ``resume``, an existing file is an error.
+        before_saving: Called on all ranks before each checkpoint, to flush your own output.
+    """
+
+    path: str | os.PathLike[str]
+    interval: float = 600.0
+    resume: bool = False
+    before_saving: Callable[[], None] | None = None
+
+    def __post_init__(self) -> None:
+        if self.interval != math.inf and real("The checkpoint interval", self.interval) < 0:
+            raise InputError("The checkpoint interval must not be negative.")
+
+
+class Keeper:
+    """Carries out `Checkpoints` for one run, and catches the signals while it is entered."""
+
+    def __init__(self, settings: Checkpoints, run: Run) -> None:
+        self._settings, self._run, self._path = settings, run, Path(settings.path)
+        self._comm = run.problem.V.mesh.comm
+        self._signals = np.zeros(len(_SIGNALS) + 1)
+        self._handlers: dict[int, Any] = {}
+        self._saved_at, self._saved_step = monotonic(), -1
+        self._found = archive.find(self._path, self._comm)
+        if self._found and not settings.resume:
+            raise InputError(
+                f"The checkpoint {self._found[0]} exists. Pass resume=True to go on from it, "
+                "or remove it to start again."
+            )
+
+    def __enter__(self) -> "Keeper":
+        if threading.current_thread() is threading.main_thread():
+            self._handlers = {number: signal.signal(number, self._note) for number in _SIGNALS}
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for number, handler in self._handlers.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+    def resume(self) -> bool:
+        """Put the run into the saved state, if there is one. Collective."""
+        if self._found is None:
+            return False
+        run, (path, data) = self._run, self._found
+        t = data["stepper"]["t"]
+        if path != self._path and self._comm.rank == 0:
+            warnings.warn(f"{self._path} is damaged or missing; resuming from {path}.", stacklevel=2)
+        new = fingerprint(run, t)
+        self._refuse(path, differences(data["problem"], {x: new[x] for x in _MESH_PARTS}))
+        if t > run.end * (1 + 1e-14):
+            raise InputError(f"The checkpoint is at t = {t:g}, after the end time {run.end:g}.")
+        self._refuse(path, differences(data["problem"], {x: new[x] for x in new if x != "the source"}))
+        arrays = archive.read(path, run.problem.V, data["rows"])
+        run.stepper.restore(data["stepper"], arrays)
+        # A nonlinear source is compared at the saved solution.
+        self._refuse(path, differences(data["problem"], fingerprint(run, t)))
+        run.calibration = data["calibration"] if hasattr(run.grid, "tol") else {}
+        run.plan()
+        run.control.restore(data["control"], arrays)
+        for name, value in data["stats"].items():
+            if name == "time":
+                run.stats.time.update({x: run.stats.time.get(x, 0) + value[x] for x in value})
+            else:
+                setattr(run.stats, name, value)
+        self._saved_step = run.stepper.n if path == self._path else -1
+        return True
+
+    def after_step(self) -> None:
+        """Save if it is time, or if any rank got a signal. Collective."""
+        run, votes = self._run, self._signals.copy()
+        votes[-1] = monotonic() - self._saved_at >= self._settings.interval
+        *signals, due = summed(self._comm, votes).tolist()
+        ended = run.stepper.t >= run.end
+        if (due or ended or any(signals)) and self._saved_step != run.stepper.n:
+            self._save()
+        if any(signals) and not ended:
+            number = _SIGNALS[int(np.argmax(signals))]
+            error = Interrupted(
+                f"Stopped by {number.name} at t = {run.stepper.t:g}, and saved in {self._path}."
+            )
+            error.t, error.signal = run.stepper.t, int(number)
+            raise error
+
+    def _note(self, number: int, _: object) -> None:
+        self._signals[_SIGNALS.index(signal.Signals(number))] = 1
+
+    def _save(self) -> None:
+        run = self._run
+        if self._settings.before_saving is not None:
+            self._settings.before_saving()
+        run.stepper.report()
+        (stepper, arrays), (control, more) = run.stepper.save(), run.control.save()
+        data = {
+            "problem": fingerprint(run, run.stepper.t),
+            "stepper": stepper,
+            "control": control,
+            "calibration": run.calibration,
+            "stats": dataclasses.asdict(run.stats),
+        }
+        archive.write(self._path, run.problem.V, data, arrays | more)
+        self._saved_at, self._saved_step = monotonic(), run.stepper.n
+
+    def _refuse(self, path: Path, changed: list[str]) -> None:
+        if changed:
+            raise InputError(
+                f"Cannot resume from {path}, because this has changed: {'; '.join(changed)}. "
+                "Undo the change, or start a new run."
+            )

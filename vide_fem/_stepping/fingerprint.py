@@ -1,0 +1,91 @@
+"""Numbers that tell whether two runs solve the same problem, on any numbers of ranks."""
+
+from typing import Any
+
+import numpy as np
+
+from .._space.compat import geometry_dofmap
+from .._space.parallel import summed
+from .run import Run
+from .scheme import load_rule
+
+_SAMPLES = 257  # Times at which the data's functions of time are compared.
+
+
+def fingerprint(run: Run, t: float) -> dict[str, Any]:
+    """Named parts of the problem up to time ``t``: texts, or lists of (sum, size). Collective."""
+    system, V = run.system, run.problem.V
+    comm, operators, boundary = system.comm, system.operators, system.boundary
+    topology = V.mesh.topology
+    count = topology.index_map(topology.dim).size_local
+    cells = np.asarray(topology.original_cell_index[:count], dtype=float)
+
+    def digest(weights: np.ndarray, values: np.ndarray) -> list[float]:
+        terms = np.nan_to_num(weights * values)
+        return summed(comm, np.array([terms.sum(), np.abs(terms).sum()])).tolist()
+
+    nodes = V.mesh.geometry.x[geometry_dofmap(V.mesh)[:count]]
+    edges = (nodes - nodes[:, :1]).reshape(count, 3 * nodes.shape[1])
+    mixer = np.sin(np.add.outer(cells, 0.37 * np.arange(edges.shape[1])))
+    parts: dict[str, Any] = {
+        "the mesh": [digest(mixer, edges), digest(mixer[:, :3], nodes[:, 0])],
+        "the number of cells": str(topology.index_map(topology.dim).size_global),
+        "the element": f"degree {V.ufl_element().embedded_superdegree}, {operators.layout.total} dofs",
+        "the memory kernels": ", ".join(_describe(kernel) for kernel, _ in run.problem.memory),
+        "the scheme": f"{system.scheme.tempering} tempering, {system.scheme.source} rule",
+        "history": run.history,
+        "rtol": f"{run.rtol:g}",
+    }
+
+    # Two rough fields that depend on position alone.
+    x = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local]
+    extent = np.sqrt(summed(comm, np.array([np.sum(x * x)]))[0] / operators.layout.total)
+    phase = np.add.outer(x @ [61.0, 83.0, 47.0] / extent, range(V.dofmap.index_map_bs)).ravel()
+    p, q = 1.5 + np.sin(phase), np.cos(1.3 * phase)
+    products = [digest(p, K.times(q)) for K in operators.matrices]
+    first = len(products) - len(system.kernels)
+    parts["the mass form"], parts["the form A"] = products[:1], products[1:first]
+    parts["the memory forms"] = products[first:]
+    parts["the initial value"] = [digest(p, system.initial)]
+
+    times = t * np.linspace(0.013, 0.991, _SAMPLES + 1)
+    rule = load_rule(system.scheme, times, 0.0, ())
+    factors = system.load.factors(*rule[:2])
+    weights = 1.5 + np.sin(np.arange(_SAMPLES))
+    source, values, load = [], [], np.empty_like(p)
+    for i in (0, _SAMPLES // 2, _SAMPLES - 1):
+        mean = weights @ factors / _SAMPLES if i == 0 else factors[i]
+        system.load.linear(mean, rule[0][i], rule[1][i], load)
+        if system.load.nonlinear:
+            load += system.load.of_solution(run.stepper.past[-1], *(x[i] for x in rule))
+        source.append(digest(p, load))
+    for time in times[::16]:
+        values.append(digest(p[boundary.dofs], boundary.at(time)))
+    parts["the source"] = source
+    parts["the boundary values"] = [digest(p[boundary.dofs], np.ones(1)), *values]
+    system.set_time(run.stepper.t)
+    return parts
+
+
+def differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
+    """The parts in which two fingerprints differ."""
+    changed = []
+    for name, value in new.items():
+        was = old.get(name, value)
+        if isinstance(value, str):
+            if was != value:
+                changed.append(f"{name} (was {was or 'none'}, is {value or 'none'})")
+        elif len(was) != len(value) or any(
+            abs(a - b) > 1e-10 * max(size_a, size_b)
+            for (a, size_a), (b, size_b) in zip(was, value, strict=True)
+        ):
+            changed.append(name)
+    return changed
+
+
+def _describe(kernel: Any) -> str:
+    if hasattr(kernel, "rates"):
+        return f"weights {list(kernel.weights)} rates {list(kernel.rates)}"
+    if type(kernel).__name__ == "TemperedKernel":
+        return f"alpha {kernel.alpha!r} kappa {kernel.kappa!r}"
+    return "values " + " ".join(f"{x:.9g}" for x in kernel(np.array([1e-3, 1.0, 1e3])))

@@ -1,0 +1,320 @@
+"""One Crank-Nicolson step: tried first, and committed only when it is accepted."""
+
+import math
+from collections import deque
+from collections.abc import Sequence
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError, SolveError
+from .._space.linear import LinearSolver
+from .._space.parallel import anywhere
+from .._time.history import History
+from .scheme import before_jump, load_rule
+from .system import System, scale_of
+
+_FORECAST = 64  # Steps for which the functions of time in the load are evaluated at once.
+_NEWTON_ITERATIONS = 40
+
+
+class Step:
+    """A step and the terms of its equation, ``sum_j K_j (X_j + c_j x) = F`` at the free dofs."""
+
+    def __init__(self, system: System) -> None:
+        layout, terms = system.operators.layout, len(system.operators.matrices)
+        self.X, self.c = np.zeros((terms, layout.size)), np.ones(terms)
+        self.F, self.x, self.W, self.defect = np.zeros((4, layout.size))
+        self.U = system.initial
+        self.start = self.end = 0.0
+        self.euler, self.decay = True, 1.0
+        self.views = [layout.vector(row) for row in self.X]
+
+    def arguments(self) -> np.ndarray:
+        """The means over the step of u', u and the convolutions."""
+        return self.X + np.outer(self.c, self.x)
+
+
+class Stepper:
+    """Advances a `System`. All methods are collective.
+
+    The unknown is W, the mean of the old and the new solution, or the new one in an Euler step.
+    With the transform, all quantities of a step are divided by exp(kappa t) at its end.
+
+    The residual that a step leaves is added to the load of the next. Its effects then cancel
+    instead of adding up, and the tolerance need not shrink with the number of steps.
+
+    Attributes:
+        past: The last few solutions, the newest last.
+        last: The last accepted step.
+        attempted: Whether a step was tried since then.
+    """
+
+    def __init__(self, system: System, rtol: float) -> None:
+        self.system, self.rtol = system, rtol
+        operators, size = system.operators, system.operators.layout.size
+        self._solver = LinearSolver(
+            operators, system.boundary.dofs, system.load.jacobian, system.petsc_options
+        )
+        error = max(0.3 * rtol, 3e-14) if system.compressed else None
+        self._history = History(system.kernels, size, error, system.kappa)
+        self._sums = np.empty((len(system.kernels), size))
+        self._first_memory = len(operators.matrices) - len(system.kernels)
+        self._total = np.empty(size)
+        self._total_view = operators.layout.vector(self._total)
+        self.last, self._spare = Step(system), Step(system)
+        self.last.W[:] = system.initial
+        self.past = deque([system.initial], maxlen=5)
+        self.n, self.t, self.attempted = 0, 0.0, False
+        self._sizes = system.size(system.initial)
+        self.scale = scale_of(self._sizes)
+        # Extrapolation amplifies the noise that a recycled basis cannot represent.
+        self._extrapolates = system.load.nonlinear or not self._solver.recycles
+        self._means = np.zeros((3 if self._extrapolates else 0, size))
+        self._mean_times: list[float] = []
+        self._rules: dict[tuple[float, float], tuple] = {}
+        self._linearised = False
+        self._counted = (0, 0)
+
+    @property
+    def previous(self) -> Step | None:
+        """The step before the last, if the solution is smooth across both. Valid until `attempt`."""
+        return None if self.last.euler else self._spare
+
+    def attempt(self, upcoming: Sequence[float] | np.ndarray, euler: bool) -> Step:
+        """Try the step to ``upcoming[0]``. Later entries are a forecast of the steps after it."""
+        system, step, spent = self.system, self._spare, self.system.stats.time
+        step.start, step.end, step.euler = self.t, float(upcoming[0]), euler
+        self.attempted = True
+        k, first = step.end - step.start, self._first_memory
+        if system.kappa * k > 20:
+            raise InputError(
+                f'With tempering="transform", kappa times the step is {system.kappa * k:.3g} at '
+                f't = {self.t:g}, and no digit would be right. Use tempering="direct".'
+            )
+        step.decay = math.exp(-system.kappa * k)
+        old = self.past[-1] * step.decay if system.kappa else self.past[-1]
+        step.c[0] = (1 if euler else 2) / k - system.kappa
+
+        began = perf_counter()
+        if system.kernels:
+            step.c[first:] = self._history.read(upcoming, self._sums)
+        read = perf_counter()
+        rule = self._rule(upcoming)
+        system.load.linear(rule[3], rule[0], rule[1], step.F)
+        values = system.boundary.at(before_jump(step.end, system.jumps))
+        spent["history"] += read - began
+        spent["load"] += perf_counter() - read
+
+        dofs = system.boundary.dofs
+        self._predict(step)
+        step.W[dofs] = edge = values if euler else (values + old[dofs]) / 2
+        try:
+            if system.load.nonlinear:
+                self._solve_nonlinear(step, old, rule, edge)
+            else:
+                self._solve_linear(step, old)
+        except SolveError as error:
+            failure = SolveError(f"In the step from t = {step.start:.9g} to {step.end:.9g}: {error}.")
+            failure.t = step.start
+            raise failure from None
+        if euler:
+            step.U = step.W.copy()
+        else:
+            step.U = step.W + step.W
+            step.U -= old
+        step.U[dofs] = values
+        return step
+
+    def accept(self) -> None:
+        """Commit the step that was tried last."""
+        step = self._spare
+        self.last, self._spare = step, self.last
+        self.n, self.t, self.attempted = self.n + 1, step.end, False
+        self.past.append(step.U)
+        if self.system.kernels:
+            began = perf_counter()
+            self._history.commit(step.end, step.W)
+            self.system.stats.time["history"] += perf_counter() - began
+        if self._extrapolates:
+            self._means[self.n % 3] = step.W
+            earlier = [] if step.euler else self._mean_times[:2]
+            self._mean_times = [step.end if step.euler else (step.start + step.end) / 2, *earlier]
+        if self.n < 16 or self.n % 8 == 0 or step.euler or not self.scale:
+            self.measure()
+
+    def measure(self) -> None:
+        """Let the newest solution count towards `scale`, which tolerances are relative to."""
+        self._sizes = np.maximum(self._sizes, self.system.size(self.past[-1]))
+        self.scale = scale_of(self._sizes)
+
+    def report(self) -> None:
+        """Bring the counts in the statistics up to date."""
+        stats, solver = self.system.stats, self._solver
+        stats.factorisations += solver.factorisations - self._counted[0]
+        stats.iterations += solver.iterations - self._counted[1]
+        self._counted = (solver.factorisations, solver.iterations)
+        stats.solver, stats.load_assemblies = solver.method, self.system.load.assemblies
+        stats.history_size = max(stats.history_size, self._history.peak_vectors)
+
+    def forget_forecast(self) -> None:
+        """Evaluate the load anew, since its data changed."""
+        self._rules = {}
+
+    def release(self) -> None:
+        """Free the solver and the history. The last two steps stay readable."""
+        self.report()
+        self._solver.destroy()
+        for view in (self._total_view, *self.last.views, *self._spare.views):
+            view.destroy()
+        del self._solver, self._history
+
+    def save(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """Plain data, and arrays with a column for each dof, from which to `restore`."""
+        history, arrays = self._history.save()
+        data = {"n": self.n, "t": self.t, "sizes": self._sizes.tolist(), "history": history}
+        arrays["solutions"] = np.array(self.past)
+        for name, step in (("last", self.last), ("previous", self._spare)):
+            data[name] = [step.start, step.end, step.euler, step.decay]
+            arrays[name] = np.vstack([step.F, step.W, step.defect, step.arguments()])
+        return data, arrays
+
+    def restore(self, data: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+        """Continue from what `save` gave."""
+        self._history.restore(data["history"], arrays)
+        self.n, self.t, self._sizes = data["n"], data["t"], np.array(data["sizes"])
+        self.scale = scale_of(self._sizes)
+        self.past = deque(arrays["solutions"], maxlen=self.past.maxlen)
+        for name, step in (("last", self.last), ("previous", self._spare)):
+            step.start, step.end, step.euler, step.decay = data[name]
+            step.F[:], step.W[:], step.defect[:] = arrays[name][:3]
+            step.X[:] = arrays[name][3:]
+
+    def _rule(self, upcoming: Sequence[float] | np.ndarray) -> tuple:
+        """Points, weights, factors of the solution, and means of the functions of time."""
+        key = (self.t, float(upcoming[0]))
+        if key not in self._rules:
+            system, times = self.system, [self.t, *upcoming[:_FORECAST]]
+            rule = load_rule(system.scheme, np.array(times), system.kappa, system.jumps)
+            rows = zip(*rule, system.load.factors(rule[0], rule[1]), strict=True)
+            self._rules = dict(zip(zip(times, times[1:], strict=False), rows, strict=True))
+        return self._rules[key]
+
+    def _predict(self, step: Step) -> None:
+        if step.euler:
+            step.W[:] = self.past[-1]
+        elif len(self._mean_times) < 3:
+            step.W[:] = self.last.W
+        else:
+            t, (a, b, c) = (step.start + step.end) / 2, self._mean_times
+            weights = [0.0, 0.0, 0.0]
+            weights[self.n % 3] = p = (t - b) * (t - c) / ((a - b) * (a - c))
+            weights[(self.n - 1) % 3] = q = (t - a) * (t - c) / ((b - a) * (b - c))
+            weights[(self.n - 2) % 3] = 1 - p - q
+            np.dot(weights, self._means, out=step.W)
+
+    def _residual(self, step: Step, old: np.ndarray) -> float:
+        """Fill the solver's right-hand side with the residual of ``step.W``; return its norm."""
+        began, system, first = perf_counter(), self.system, self._first_memory
+        X, W, b, k = step.X, step.W, self._solver.b, step.end - step.start
+        rate = np.subtract(W, old, out=X[0])
+        rate *= (1 if step.euler else 2) / k
+        if system.kappa:
+            rate -= system.kappa * W
+        if first == 2:
+            X[1] = W
+        if system.kernels:
+            memory = np.multiply(step.c[first:, None], W, out=X[first:])
+            memory += self._sums
+        total, matrices = self._total_view, system.operators.matrices
+        np.multiply(self.last.defect, -step.decay / k, out=self._total)
+        for K, view in zip(matrices, step.views, strict=True):
+            K.petsc.multAdd(view, total, total)
+        np.subtract(step.F, self._total, out=b)
+        b[system.boundary.dofs] = 0.0
+        norm = system.operators.residual_norm(b)
+        system.stats.time["products"] += perf_counter() - began
+        return norm
+
+    def _solve_linear(self, step: Step, old: np.ndarray) -> None:
+        solver, k = self._solver, step.end - step.start
+        norm, tolerance = self._residual(step, old), self.rtol * self.scale / k
+        if not norm < math.inf:
+            raise SolveError(self._why_not_finite(step))
+        began = perf_counter()
+        norm = solver.solve(step.c, tolerance, self.rtol, norm)
+        step.x[:] = solver.x
+        step.W += solver.x
+        np.multiply(solver.r, k if norm <= tolerance else 0.0, out=step.defect)
+        self.system.stats.time["solve"] += perf_counter() - began
+
+    def _solve_nonlinear(self, step: Step, old: np.ndarray, rule: tuple, edge: np.ndarray) -> None:
+        """Newton's method. The Jacobian is kept for as long as the residual falls quickly."""
+        system, solver, k = self.system, self._solver, step.end - step.start
+        linear, c, spent = step.F.copy(), np.append(step.c, -1.0), system.stats.time
+
+        def residual() -> float:
+            began = perf_counter()
+            np.add(linear, system.load.of_solution(step.W, *rule[:3]), out=step.F)
+            spent["load"] += perf_counter() - began
+            with np.errstate(all="ignore"):
+                return self._residual(step, old)
+
+        norm = residual()
+        if not norm < math.inf:  # The prediction may have left the domain of the source.
+            step.W[:] = old
+            step.W[system.boundary.dofs] = edge
+            norm = residual()
+        if not norm < math.inf:
+            raise SolveError(self._why_not_finite(step))
+        tolerance = self.rtol * self.scale / k
+        for _ in range(_NEWTON_ITERATIONS):
+            if norm <= tolerance:
+                break
+            began, exact = perf_counter(), not self._linearised
+            if system.load.jacobian is None:
+                c = step.c
+            elif exact:
+                solver.update_jacobian()
+            self._linearised = True
+            solver.solve(c, max(tolerance / 2, 1e-5 * norm), self.rtol / 2, norm)
+            system.stats.newton_iterations += 1
+            spent["solve"] += perf_counter() - began
+            before, origin = norm, step.W.copy()
+            for damping in 0.5 ** np.arange(8) if exact else [1.0]:
+                np.add(origin, damping * solver.x, out=step.W)
+                if (norm := residual()) < before:
+                    break
+            if not tolerance < norm < math.inf or not norm < before:
+                floor = solver.rounding(origin)
+            else:
+                floor = max(solver.rounding(step.W), self.rtol * system.size(step.W).min() / k)
+            if norm <= max(tolerance, floor):
+                break
+            self._linearised = norm < 0.02 * before
+            if not norm < before:
+                if exact:
+                    raise self._newton_failure()
+                step.W[:] = origin
+                norm = residual()
+        else:
+            raise self._newton_failure()
+        step.x.fill(0.0)
+        np.multiply(solver.b, k if norm <= tolerance else 0.0, out=step.defect)
+
+    def _newton_failure(self) -> SolveError:
+        self._linearised = False
+        return SolveError(
+            "Newton's method did not converge. The solution may blow up here; if it does not, "
+            "take shorter steps or use Adaptive"
+        )
+
+    def _why_not_finite(self, step: Step) -> str:
+        comm, dofs = self.system.comm, self.system.boundary.dofs
+        for what, values in (("A Dirichlet value", step.W[dofs]), ("The source f", step.F)):
+            if anywhere(comm, not np.isfinite(values).all()):
+                return f"{what} is NaN or infinite. Check its expression at this time"
+        if not np.isfinite(step.c).all():
+            return "A memory kernel is NaN or infinite. Check its methods"
+        return "The solution has become NaN or overflowed. Check the signs of the forms"

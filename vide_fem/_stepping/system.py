@@ -1,0 +1,89 @@
+"""Everything about a run that does not change from step to step."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from .._errors import InputError
+from .._space.boundary import Boundary
+from .._space.clock import clocks, reading
+from .._space.load import Load
+from .._space.operators import Operators
+from .._space.parallel import anywhere, summed
+from .._space.problem import Problem
+from .._space.values import Interpolant, Watch
+from .scheme import CrankNicolson, rule_size, transformed
+from .stats import Stats
+
+
+class System:
+    """A problem, assembled, with the settings of one run. Collective."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        scheme: CrankNicolson,
+        compressed: bool,
+        jumps: tuple[float, ...],
+        petsc_options: Mapping[str, Any] | None,
+    ) -> None:
+        self.problem, self.scheme, self.compressed = problem, scheme, compressed
+        self.jumps, self.petsc_options, self.stats = jumps, petsc_options, Stats()
+        self.kernels, self.kappa = transformed(scheme, [kernel for kernel, _ in problem.memory])
+        data = [problem._source, *(bc.value for bc in problem.bcs)]
+        symbolic = [x for x in (*data, problem.u0) if hasattr(x, "ufl_shape") or hasattr(x, "integrals")]
+        found = [problem.t, *(clock for x in symbolic for clock in clocks(x, problem.t))]
+        self._clocks = list({id(clock): clock for clock in found if clock is not None}.values())
+        self._readings = [(clock, clock.value) for clock in self._clocks]
+        self.set_time(0.0)
+
+        self.u = fem.Function(problem.V, name="u")
+        Interpolant("u0", problem.u0, problem.V).write(self.u)
+        self.operators = operators = Operators(problem)
+        self.comm, self.initial = operators.comm, self.u.x.array[: operators.layout.size].copy()
+        if anywhere(self.comm, not np.isfinite(self.initial).all()):
+            raise InputError("u0 is NaN or infinite at some dofs. Check it on the whole mesh.")
+        self.boundary = Boundary(problem)
+        self.load = Load(problem, rule_size(scheme), self.kappa > 0)
+        weights = operators.volumes
+        total = summed(self.comm, np.array([weights @ self.initial, weights.sum()]))
+        self._offset = total[0] / total[1]
+        self._data = Watch(data, [*self._clocks, problem._u])
+        self._coefficients = Watch(operators.forms, [])
+
+    def set_time(self, t: float) -> None:
+        """Show the time ``t`` to the user's expressions."""
+        for clock, value in self._readings:
+            value[()] = reading(clock, t)
+
+    def size(self, U: np.ndarray) -> np.ndarray:
+        """The norm of a solution, and of its distance from the mean of u0. Collective."""
+        norm = self.operators.norm(U)
+        return np.array([norm, self.operators.norm(U - self._offset) if self._offset else norm])
+
+    def follow_changes(self, t: float) -> bool:
+        """Take up Constants and Functions that the caller changed between steps. Collective."""
+        if not (self._data or self._coefficients):
+            return False
+        changed = np.array([self._data.changed(), self._coefficients.changed()], dtype=float)
+        data, coefficients = summed(self.comm, changed).tolist()
+        if coefficients:
+            raise InputError(
+                f"A coefficient of mass, A or a memory form was changed at t = {t:g}, but those "
+                "are assembled once. Write the coefficient of A as an expression in t."
+            )
+        if data:
+            self.load.refresh()
+            self.boundary.refresh()
+        return bool(data)
+
+
+def scale_of(sizes: np.ndarray) -> float:
+    """What errors are measured against, from the largest values of `System.size`.
+
+    A temperature near 300 that changes by 1 counts as 1, like its scaled twin.
+    """
+    whole, varying = sizes.tolist()
+    return max(min(whole, varying), 1e-5 * whole)
