@@ -39,7 +39,11 @@ class Benchmark:
         along = [u.dx(i) * v.dx(i) * ufl.dx for i in range(self.dim)]
         terms = [(0.3, along[0]), (0.6, along[-1] if self.dim < 3 else along[1] + along[2])]
         if self.variant == "five terms":
-            terms += [(0.1, 0.2 * A), (0.5, u * v * ufl.dx), (0.9, x[0] * u.dx(1) * v.dx(1) * ufl.dx)]
+            terms += [
+                (0.1, 0.2 * A),
+                (0.5, u * v * ufl.dx),
+                (0.9, x[0] * u.dx(1) * v.dx(1) * ufl.dx),
+            ]
 
         if self.load == "fixed":
             g = 50 * ufl.exp(-distance_squared((0.7, 0.3, 0.5)) / 0.005) * ufl.cos(6 * t)

@@ -4,6 +4,10 @@ from . import _environment  # noqa: F401
 from ._errors import InputError, Interrupted, SolveError
 from ._space import parallel as _parallel
 from ._space.clock import TimeSeries
+from ._space.manufactured import manufacture
+from ._space.mesh.box import box_domain
+from ._space.mesh.domain import Domain
+from ._space.mesh.read import read_mesh
 from ._space.problem import Dirichlet, Problem
 from ._stepping.checkpoints import Checkpoints
 from ._stepping.loop import solve, steps
@@ -19,6 +23,7 @@ __all__ = [
     "Checkpoints",
     "CrankNicolson",
     "Dirichlet",
+    "Domain",
     "Graded",
     "InputError",
     "Interrupted",
@@ -32,6 +37,9 @@ __all__ = [
     "TemperedKernel",
     "TimeSeries",
     "__version__",
+    "box_domain",
+    "manufacture",
+    "read_mesh",
     "solve",
     "steps",
 ]

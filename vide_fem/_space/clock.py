@@ -16,23 +16,27 @@ from .._errors import InputError
 Curve = Callable[[np.ndarray], Any]
 
 
-class TimeSeries(fem.Constant):
+class Signal(fem.Constant):
+    """A UFL scalar that is a NumPy function of the solver's time."""
+
+    def __init__(self, domain: mesh.Mesh, at: Curve) -> None:
+        super().__init__(domain, np.float64(at(np.zeros(()))))
+        self.at = at
+
+
+class TimeSeries(Signal):
     """Measured values as a UFL scalar that follows the solver's time.
 
     It is linear between the samples, and keeps the first and last value outside them.
     """
 
     def __init__(self, domain: mesh.Mesh, times: ArrayLike, values: ArrayLike) -> None:
-        self.times, self.values = np.array(times, dtype=float), np.array(values, dtype=float)
-        if self.times.ndim != 1 or self.times.shape != self.values.shape or not self.times.size:
+        knots, levels = np.array(times, dtype=float), np.array(values, dtype=float)
+        if knots.ndim != 1 or knots.shape != levels.shape or not knots.size:
             raise InputError("A TimeSeries needs two lists of one length: times and values.")
-        if not np.isfinite([self.times, self.values]).all() or np.any(np.diff(self.times) <= 0):
+        if not np.isfinite([knots, levels]).all() or np.any(np.diff(knots) <= 0):
             raise InputError("A TimeSeries needs finite values at finite, increasing times.")
-        super().__init__(domain, np.float64(self.at(0.0)))
-
-    def at(self, t: ArrayLike) -> Any:
-        """The value at the times ``t``."""
-        return np.interp(np.asarray(t), self.times, self.values)
+        super().__init__(domain, lambda t: np.interp(t, knots, levels))
 
 
 _OPERATIONS: dict[type, Callable[..., Any]] = {
@@ -74,7 +78,7 @@ _OPERATIONS: dict[type, Callable[..., Any]] = {
 
 def is_clock(terminal: Any, t: fem.Constant | None) -> bool:
     """Whether a UFL terminal changes with time."""
-    return terminal is t or isinstance(terminal, TimeSeries)
+    return terminal is t or isinstance(terminal, Signal)
 
 
 def clocks(item: Any, t: fem.Constant | None) -> list[fem.Constant]:
@@ -84,7 +88,7 @@ def clocks(item: Any, t: fem.Constant | None) -> list[fem.Constant]:
 
 def reading(clock: fem.Constant, time: float) -> float:
     """The value that one of the `clocks` has at ``time``."""
-    return clock.at(time) if isinstance(clock, TimeSeries) else time
+    return clock.at(np.array(time)) if isinstance(clock, Signal) else time
 
 
 def as_curve(expression: Any, t: fem.Constant | None, known: dict[Any, Any]) -> Curve | None:
@@ -97,7 +101,7 @@ def as_curve(expression: Any, t: fem.Constant | None, known: dict[Any, Any]) -> 
 def _translate(e: Any, t: fem.Constant | None, known: dict[Any, Any]) -> Curve | None:
     if e is t:
         return lambda times: times
-    if isinstance(e, TimeSeries):
+    if isinstance(e, Signal):
         return e.at
     if isinstance(e, fem.Constant):
         return (lambda times: e.value[()]) if e.ufl_shape == () else None

@@ -31,7 +31,9 @@ class Flux:
         chosen = facets_of(V.mesh, facets)
         chosen = chosen[chosen < V.mesh.topology.index_map(V.mesh.topology.dim - 1).size_local]
         if anywhere(V.mesh.comm, len(np.setdiff1d(chosen, exterior))):
-            raise InputError("A flux is measured through exterior facets; some of these are inside.")
+            raise InputError(
+                "A flux is measured through exterior facets; some of these are inside."
+            )
 
         # A dof where two Dirichlet parts meet is shared by the size of its facets in each.
         whole, part = np.zeros((2, owned(V))).reshape(2, -1, V.dofmap.index_map_bs)

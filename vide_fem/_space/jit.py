@@ -74,7 +74,9 @@ def _cache_root() -> Path:
     for folder in (usual, spare):
         with contextlib.suppress(OSError):
             folder.mkdir(mode=0o700 if folder == spare else 0o777, parents=True, exist_ok=True)
-            if os.access(folder, os.W_OK) and (folder == usual or folder.stat().st_uid == os.getuid()):
+            if os.access(folder, os.W_OK) and (
+                folder == usual or folder.stat().st_uid == os.getuid()
+            ):
                 return folder
     raise InputError(f"Cannot write compiled forms to {usual}. Set XDG_CACHE_HOME to a folder.")
 

@@ -109,7 +109,9 @@ class Measurements:
             ufl.Form(
                 [
                     i.reconstruct(
-                        integrand=ufl.avg(integrand) if i.integral_type() == "interior_facet" else None,
+                        integrand=ufl.avg(integrand)
+                        if i.integral_type() == "interior_facet"
+                        else None,
                         metadata={**default, **i.metadata()},
                     )
                     for i in integrals

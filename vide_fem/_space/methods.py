@@ -23,11 +23,13 @@ class Method:
 
     Attributes:
         kind: "direct", "smoother" or "multigrid".
+        chosen: The options that come from the user.
     """
 
     name: str
     kind: str
     options: Mapping[str, Any]
+    chosen: frozenset[str] = frozenset()
 
 
 def methods_for(operators: Operators, chosen: Mapping[str, Any] | None) -> list[Method]:
@@ -75,7 +77,7 @@ def methods_for(operators: Operators, chosen: Mapping[str, Any] | None) -> list[
         ]
     if not chosen.keys() & {"pc_type", "ksp_type", "ksp_max_it"}:
         ladder.append(direct("lu", {"ksp_type": "gmres"}, True))
-    return [Method(m.name, m.kind, {**m.options, **chosen}) for m in ladder]
+    return [Method(m.name, m.kind, {**m.options, **chosen}, frozenset(chosen)) for m in ladder]
 
 
 class Krylov:
@@ -84,7 +86,8 @@ class Krylov:
     def __init__(self, method: Method, matrix: PETSc.Mat) -> None:
         self._matrix, self._frozen = matrix, matrix.duplicate(copy=True)
         prefix = f"vide_fem_{next(_prefixes)}_"
-        self._options, self._database = method.options, PETSc.Options(prefix)
+        self._options, self._database = method.options, PETSc.Options()
+        self._prefix, self._unused = prefix, set(method.chosen)
         self._fresh = True
         self.ksp = PETSc.KSP().create(matrix.comm)
         self.ksp.setOptionsPrefix(prefix)
@@ -114,13 +117,14 @@ class Krylov:
     def _with_options(self, work: Any, report: bool = False) -> None:
         """Run ``work`` with the options in PETSc's global database, and leave none behind."""
         for key, value in self._options.items():
-            self._database[key] = value
+            self._database[self._prefix + key] = value
         try:
             work()
             if hasattr(self._database, "used"):
-                used = {key for key in self._options if self._database.used(key)}
-                self._used = used | (self._used if report else set())
-                unused = sorted(key for key in self._options.keys() - self._used)
+                unused = sorted(
+                    x for x in self._unused if not self._database.used(self._prefix + x)
+                )
+                self._unused = set(unused)
                 if report and unused and self._matrix.comm.rank == 0:
                     warnings.warn(f"PETSc did not use the petsc_options {unused}.", stacklevel=2)
         except PETSc.Error as error:
@@ -130,4 +134,4 @@ class Krylov:
             ) from None
         finally:
             for key in self._options:
-                del self._database[key]
+                del self._database[self._prefix + key]

@@ -32,7 +32,9 @@ class Operators:
         self.forms = [form for _, form in named]
         self.matrices: list[Matrix] = []
         for name, form in named:
-            twins = [K for K, other in zip(self.matrices, self.forms, strict=False) if other.equals(form)]
+            twins = [
+                K for K, other in zip(self.matrices, self.forms, strict=False) if other.equals(form)
+            ]
             self.matrices.append(twins[0] if twins else assemble(name, form, V, layout))
         self.symmetric = all(K.symmetric for K in self.matrices)
         mass = self.matrices[0]

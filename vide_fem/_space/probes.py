@@ -46,7 +46,11 @@ class Probes:
         owners = np.where(cells >= 0, comm.rank, comm.size)
         comm.Allreduce(MPI.IN_PLACE, owners, MPI.MIN)
         for point in points[owners == comm.size][:1]:
-            shown = point.tolist() if point[domain.geometry.dim :].any() else point[: domain.geometry.dim].tolist()
+            shown = (
+                point.tolist()
+                if point[domain.geometry.dim :].any()
+                else point[: domain.geometry.dim].tolist()
+            )
             raise InputError(f"The probe at {shown} lies outside the mesh. Check its units.")
         self._comm, self._mine = comm, owners == comm.rank
         self._points, self._cells = points[self._mine], cells[self._mine]
@@ -76,5 +80,3 @@ def _contains(domain: mesh.Mesh, cell: int, point: np.ndarray) -> bool:
     top = X.sum() if domain.topology.cell_type.name in _SIMPLICES else X.max()
     off_surface = np.abs(mapping.push_forward(X, nodes)).max()
     return bool(max(-X.min(), top - 1) <= _SLACK and off_surface <= 1e-5)
-
-

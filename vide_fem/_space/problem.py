@@ -8,6 +8,9 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from .._errors import InputError
 from .._time.kernels import Kernel, check_kernel
@@ -94,7 +97,7 @@ class Problem:
         integrals = A.integrals() if A is not None else ()
         steady = [i for i in integrals if not clocks(i.integrand(), t)]
         unsteady = [i for i in integrals if clocks(i.integrand(), t)]
-        semilinear = callable(f) and not isinstance(f, ufl.form.BaseForm)
+        semilinear = callable(f) and not isinstance(f, ufl.form.BaseForm | ufl.core.expr.Expr)
         u = fem.Function(V) if semilinear or unsteady else None
         if semilinear:
             source = _checked_form("The result of f(u)", f(u), V, 1)  # type: ignore[misc]
@@ -132,16 +135,16 @@ def _checked_form(name: str, form: Any, V: fem.FunctionSpace, rank: int) -> ufl.
                 f"and u the trial function. It has a term of rank {len(arguments)}."
             )
         spaces = [argument.ufl_function_space() for argument in arguments]
-        if any(W.ufl_domain() != V.ufl_domain() or W.ufl_element() != V.ufl_element() for W in spaces):
+        if any(
+            W.ufl_domain() != V.ufl_domain() or W.ufl_element() != V.ufl_element() for W in spaces
+        ):
             raise InputError(
                 f"{name} is defined on another function space than V. "
                 "Build it from ufl.TrialFunction(V) and ufl.TestFunction(V)."
             )
     try:
-        ufl.algorithms.check_arities.check_form_arity(
-            ufl.algorithms.expand_derivatives(form), form.arguments()
-        )
-    except ufl.algorithms.check_arities.ArityMismatch as error:
+        check_form_arity(remove_complex_nodes(expand_derivatives(form)), form.arguments())
+    except ArityMismatch as error:
         raise InputError(f"{name} must be a {kind} form (rank {rank}): {error}") from None
     return with_shared_tags(form)
 

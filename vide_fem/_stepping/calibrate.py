@@ -1,6 +1,5 @@
 """Pilot runs that turn the tolerance of `Adaptive` into a threshold for single steps."""
 
-import contextlib
 from dataclasses import dataclass
 
 from .._errors import SolveError
@@ -46,12 +45,16 @@ def _rough_scale(system: System, grid: Adaptive) -> float:
     """The size of the solution, from a few steps that only resolve the data."""
     stepper = Stepper(system, 1e-4)
     controller = Controller(stepper, grid, 1e-3, None)
-    with contextlib.suppress(SolveError):
+    sizes = [(0.0, stepper.scale)]
+    try:
         while controller.advance():
             stepper.measure()
+            sizes.append((stepper.t, stepper.scale))
+    except SolveError:  # The size just before a blow-up says nothing about the run up to it.
+        sizes = [(t, size) for t, size in sizes if t <= stepper.t / 2]
     system.stats.pilot_steps += stepper.n
     stepper.release()
-    return stepper.scale
+    return sizes[-1][1]
 
 
 def _pilot(system: System, grid: Adaptive, threshold: float, scale: float) -> tuple[float, float]:

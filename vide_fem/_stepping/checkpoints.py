@@ -80,12 +80,16 @@ class Keeper:
         run, (path, data) = self._run, self._found
         t = data["stepper"]["t"]
         if path != self._path and self._comm.rank == 0:
-            warnings.warn(f"{self._path} is damaged or missing; resuming from {path}.", stacklevel=2)
+            warnings.warn(
+                f"{self._path} is damaged or missing; resuming from {path}.", stacklevel=2
+            )
         new = fingerprint(run, t)
         self._refuse(path, differences(data["problem"], {x: new[x] for x in _MESH_PARTS}))
         if t > run.end * (1 + 1e-14):
             raise InputError(f"The checkpoint is at t = {t:g}, after the end time {run.end:g}.")
-        self._refuse(path, differences(data["problem"], {x: new[x] for x in new if x != "the source"}))
+        self._refuse(
+            path, differences(data["problem"], {x: new[x] for x in new if x != "the source"})
+        )
         arrays = archive.read(path, run.problem.V, data["rows"])
         run.stepper.restore(data["stepper"], arrays)
         # A nonlinear source is compared at the saved solution.

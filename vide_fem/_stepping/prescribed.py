@@ -1,6 +1,5 @@
 """Stepping along times that are known in advance."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -25,7 +24,7 @@ class Prescribed:
         self._checks: dict[int, int] = {}
         for start, stop in zip(starts, [*starts[1:], len(times) - 1], strict=True):
             if damps and (count := stop - start) >= 8:
-                self._checks.update({start + max(5, count // part): count for part in (8, 2)})
+                self._checks.update({start + max(6, count // part): count for part in (8, 2)})
         self._index = self._damping = 0
 
     @property
@@ -59,12 +58,12 @@ class Prescribed:
         self._index = int(np.searchsorted(self._times, self._stepper.t, side="right")) - 1
 
     def _rings(self, count: int) -> bool:
-        """Whether the last two third differences are large and point in opposite directions."""
+        """Whether the last three third differences are large, alternate, and hardly decay."""
         stepper, operators = self._stepper, self._stepper.system.operators
-        if len(stepper.past) < 5:
+        if len(stepper.past) < 6:
             return False
         differences = np.diff(np.array(stepper.past), 3, axis=0)
         gram = summed(operators.comm, differences * operators.volumes @ differences.T)
-        amplitude = math.sqrt(gram[1, 1]) / 8
+        a, b, c = np.sqrt(np.diag(gram)).tolist()
         harmless = max(1e-2 / count**2, 1e-6, 3 * stepper.rtol) * stepper.scale
-        return amplitude > harmless and gram[0, 1] < -0.5 * math.sqrt(gram[0, 0] * gram[1, 1])
+        return c > max(8 * harmless, a / 3) and gram[0, 1] < -a * b / 2 and gram[1, 2] < -b * c / 2

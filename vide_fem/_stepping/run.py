@@ -59,7 +59,9 @@ class Run:
             self.rtol, self.end = min(self.rtol, grid.tol / 1000), grid.T
         else:
             alpha = smoothness(kernel for kernel, _ in problem.memory)
-            self._times = graded_times(grid, alpha) if isinstance(grid, Graded) else given_times(grid)
+            self._times = (
+                graded_times(grid, alpha) if isinstance(grid, Graded) else given_times(grid)
+            )
             self.end = float(self._times[-1])
         self.calibration: dict[str, Any] = {}
         self.finished = False

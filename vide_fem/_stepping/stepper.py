@@ -65,7 +65,7 @@ class Stepper:
         self._total_view = operators.layout.vector(self._total)
         self.last, self._spare = Step(system), Step(system)
         self.last.W[:] = system.initial
-        self.past = deque([system.initial], maxlen=5)
+        self.past = deque([system.initial], maxlen=6)
         self.n, self.t, self.attempted = 0, 0.0, False
         self._sizes = system.size(system.initial)
         self.scale = scale_of(self._sizes)
@@ -116,7 +116,9 @@ class Stepper:
             else:
                 self._solve_linear(step, old)
         except SolveError as error:
-            failure = SolveError(f"In the step from t = {step.start:.9g} to {step.end:.9g}: {error}.")
+            failure = SolveError(
+                f"In the step from t = {step.start:.9g} to {step.end:.9g}: {error}."
+            )
             failure.t = step.start
             raise failure from None
         if euler:

@@ -33,7 +33,9 @@ class System:
         self.jumps, self.petsc_options, self.stats = jumps, petsc_options, Stats()
         self.kernels, self.kappa = transformed(scheme, [kernel for kernel, _ in problem.memory])
         data = [problem._source, *(bc.value for bc in problem.bcs)]
-        symbolic = [x for x in (*data, problem.u0) if hasattr(x, "ufl_shape") or hasattr(x, "integrals")]
+        symbolic = [
+            x for x in (*data, problem.u0) if hasattr(x, "ufl_shape") or hasattr(x, "integrals")
+        ]
         found = [problem.t, *(clock for x in symbolic for clock in clocks(x, problem.t))]
         self._clocks = list({id(clock): clock for clock in found if clock is not None}.values())
         self._readings = [(clock, clock.value) for clock in self._clocks]

@@ -53,7 +53,9 @@ class _Ladder:
         """Lagrange polynomials of the Chebyshev nodes, with a row for each of ``s``."""
         x, degree = s / math.exp(self.h * self.rungs[0]), len(self.unit_nodes) - 1
         at_nodes = np.polynomial.chebyshev.chebvander(2 * self.unit_nodes - 1, degree)
-        return np.linalg.solve(at_nodes.T, np.polynomial.chebyshev.chebvander(2 * x - 1, degree).T).T
+        return np.linalg.solve(
+            at_nodes.T, np.polynomial.chebyshev.chebvander(2 * x - 1, degree).T
+        ).T
 
     def transfer(self, rungs: tuple[int, int]) -> np.ndarray:
         """The matrix that takes the modes at the present nodes to those at new ones."""

@@ -1,0 +1,139 @@
+"""From a file's elements to one array of cells in DOLFINx's node order, with their groups."""
+
+from dataclasses import dataclass
+
+import basix
+import numpy as np
+from dolfinx import cpp, mesh
+
+from .raw import CORNERS, DIMENSIONS, Block, Group, RawMesh, joined
+
+_DEGREES = {
+    "interval": {2: 1, 3: 2, 4: 3},
+    "triangle": {3: 1, 6: 2, 10: 3},
+    "quadrilateral": {4: 1, 9: 2, 16: 3},
+    "tetrahedron": {4: 1, 10: 2, 20: 3},
+    "hexahedron": {8: 1, 27: 2},
+}
+_SERENDIPITY = {("quadrilateral", 8): 9, ("hexahedron", 20): 27}
+
+
+@dataclass
+class Groups:
+    """Rows of cells, rows of the corner array ``facets``, and points, for each group."""
+
+    regions: dict[Group, np.ndarray]
+    facets: np.ndarray
+    boundaries: dict[Group, np.ndarray]
+    node_sets: dict[Group, np.ndarray]
+
+
+@dataclass
+class CleanMesh:
+    shape: str
+    degree: int
+    points: np.ndarray
+    cells: np.ndarray
+    groups: Groups
+
+
+def clean(raw: RawMesh) -> CleanMesh:
+    """Raises ValueError, with the remedy, for what DOLFINx cannot represent."""
+    blocks = [block for block in raw.blocks if len(block.nodes)]
+    dim = max((DIMENSIONS[block.shape] for block in blocks), default=0)
+    if dim == 0 or not len(raw.points):
+        raise ValueError("it has no cells. Mesh the geometry before you save it")
+    if any(b.nodes.min() < 0 or b.nodes.max() >= len(raw.points) for b in blocks):
+        raise ValueError("an element uses a node that is not defined")
+    points = np.pad(raw.points, ((0, 0), (0, 3 - raw.points.shape[1])))
+    top = [block for block in blocks if DIMENSIONS[block.shape] == dim]
+    kinds = {(block.shape, block.nodes.shape[1]) for block in top}
+    if kinds == {("triangle", 3), ("quadrilateral", 4)}:
+        top, kinds = [_as_triangles(block, points) for block in top], {("triangle", 3)}
+    shape, width = next(iter(kinds))
+    if len(kinds) > 1 or _SERENDIPITY.get((shape, width), width) not in _DEGREES.get(shape, ()):
+        listed = " and ".join(f"{count}-node {name} cells" for name, count in sorted(kinds))
+        raise ValueError(
+            f"it has {listed}. Mesh it with one kind: triangles, quadrilaterals, tetrahedra or "
+            "hexahedra, of order 1 or 2 (in Gmsh, leave out Recombine)"
+        )
+
+    # A cell in two groups may be listed twice.
+    cells, regions = joined(top)
+    corners = np.sort(cells[:, : CORNERS[shape]], axis=1)
+    if np.any(corners[:, 1:] == corners[:, :-1]):
+        raise ValueError("a cell has the same node at two corners. Remove collapsed cells")
+    first, twin = unique_rows(corners)
+    cells = cells[first]
+    regions = {group: np.unique(twin[rows]) for group, rows in regions.items()}
+    cells, points = _in_dolfinx_order(shape, cells, points, raw.gmsh_order)
+
+    used = np.unique(cells)
+    renumbered = np.full(len(points), -1)
+    renumbered[used] = np.arange(len(used))
+    points = points[used]
+    if not np.isfinite(points).all():
+        raise ValueError("some coordinates are NaN or infinite")
+    spanned = np.flatnonzero(np.abs(points).max(axis=0) > 1e-13 * np.ptp(points, axis=0).max())
+    points = points[:, : max(dim, spanned.max(initial=0) + 1)]
+
+    count = len(basix.topology(getattr(basix.CellType, shape))[dim - 1][0])
+    sides = [
+        Block(b.shape, b.nodes[:, :count], b.groups)
+        for b in blocks
+        if DIMENSIONS[b.shape] == dim - 1 and CORNERS[b.shape] == count and b.groups
+    ]
+    facets, boundaries = joined(sides) if sides else (np.empty((0, count), dtype=np.int64), {})
+    taken = {group.name for group in boundaries}
+    node_sets = {g: renumbered[nodes] for g, nodes in raw.node_sets.items() if g.name not in taken}
+    groups = Groups(regions, np.sort(renumbered[facets], axis=1), boundaries, node_sets)
+    return CleanMesh(shape, _DEGREES[shape][cells.shape[1]], points, renumbered[cells], groups)
+
+
+def unique_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first of each set of equal rows, in order, and for each row its place among those."""
+    order = np.lexsort(rows.T)
+    new = np.ones(len(rows), dtype=bool)
+    new[1:] = np.any(rows[order[1:]] != rows[order[:-1]], axis=1)
+    original = np.empty(len(rows), dtype=np.int64)
+    original[order] = order[new][np.cumsum(new) - 1]
+    return np.unique(original, return_inverse=True)
+
+
+def _as_triangles(block: Block, points: np.ndarray) -> Block:
+    """Cut each quadrilateral along the diagonal that gives the better pair of triangles."""
+    if block.shape == "triangle":
+        return block
+
+    def quality(nodes: np.ndarray) -> np.ndarray:
+        a, b, c, d = points[nodes.T]
+        return np.sum(np.cross(b - a, c - a) * np.cross(c - a, d - a), axis=1)
+
+    turned = np.roll(block.nodes, 1, axis=1)
+    nodes = np.where((quality(turned) > quality(block.nodes))[:, None], turned, block.nodes)
+    groups = {group: np.append(rows, rows + len(nodes)) for group, rows in block.groups.items()}
+    return Block("triangle", np.vstack([nodes[:, [0, 1, 2]], nodes[:, [0, 2, 3]]]), groups)
+
+
+def _in_dolfinx_order(
+    shape: str, cells: np.ndarray, points: np.ndarray, gmsh_order: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Permute the nodes, and give serendipity cells the face and centre nodes that they lack."""
+    given = cells.shape[1]
+    width = _SERENDIPITY.get((shape, given), given)
+    permutation = cpp.io.perm_gmsh if gmsh_order else cpp.io.perm_vtk
+    order = permutation(getattr(mesh.CellType, shape), width)
+    cells = np.pad(cells, ((0, 0), (0, width - given)))[:, order]
+    topology = basix.topology(getattr(basix.CellType, shape))
+    missing = [entity for entities in topology[2:] for entity in entities]
+    for column, corners in zip(range(given, width), missing, strict=False):
+        edges = [CORNERS[shape] + i for i, edge in enumerate(topology[1]) if {*edge} <= {*corners}]
+        centres = points[cells[:, edges]].sum(axis=1) / (len(corners) / 2)
+        centres -= points[cells[:, corners]].sum(axis=1) / 4
+        cells[:, column] = len(points) + np.arange(len(cells))
+        points = np.vstack([points, centres])
+    if shape == "hexahedron" and width > given:  # Neighbours share the node of their face.
+        keys = np.sort(cells[:, topology[2]], axis=2).reshape(-1, 4)
+        first, twin = unique_rows(keys)
+        cells[:, 20:26] = cells[:, 20:26].ravel()[first][twin].reshape(-1, 6)
+    return cells, points
