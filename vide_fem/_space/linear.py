@@ -53,6 +53,8 @@ class LinearSolver:
         self._price = max(30.0, math.sqrt(layout.total) / 3 if operators.dimension > 1 else 0.0)
         self.recycles = layout.total >= _RECYCLE_FROM and operators.dimension > 1
         self._basis = RecycledBasis(operators) if self.recycles else None
+        # Squares of smaller residuals underflow, as in the far tail of a Gaussian pulse.
+        self.negligible = max(1e-140, 1e-140 * operators.residual_norm(np.ones(layout.size)))
         self.factorisations = self.iterations = self.solves = 0
 
     @property

@@ -16,6 +16,7 @@ from .._space.parallel import anywhere, summed
 from .._time.grids import Adaptive
 from .stepper import Step, Stepper
 
+_EULER_PENALTY = 24  # A backward Euler step errs about so much more for the same curvature.
 _SCAN = 2**16  # Samples of the data's functions of time over the whole run.
 _GAUSS = 0.5 + np.array([-0.5, 0.5]) / math.sqrt(3)
 _SAVED = ("level", "origin", "restart", "damp", "peak", "swings", "stalled")
@@ -25,15 +26,16 @@ class Controller:
     """Takes a `Stepper` to ``grid.T``. Collective.
 
     Steps are ``T / sqrt(2)^level``, so that they change seldom. With ``scale=None`` the size of
-    the solution is unknown, and only the data limit the steps.
+    the solution is unknown, and only the data limit the steps. ``longest`` bounds them, as a
+    fraction of T.
     """
 
     def __init__(
-        self, stepper: Stepper, grid: Adaptive, threshold: float, scale: float | None
+        self, stepper: Stepper, grid: Adaptive, threshold: float, scale: float | None, longest: float
     ) -> None:
         self._stepper, self._grid, self.end = stepper, grid, grid.T
         self._threshold, self._scale = threshold, scale
-        self._widest = max(2, math.ceil(-math.log2(4 * threshold)))
+        self._widest = max(0, math.ceil(-2 * math.log2(longest)))
         self._level, self._origin = self._widest, 0.0
         self._restart, self._damp = True, False
         self._peak = 0.0  # The curvature, which is forgotten only gradually.
@@ -71,8 +73,12 @@ class Controller:
                     raise
                 excess = 16.0
             else:
+                # An oscillation has no curvature where it is fastest, and errs there no less.
                 curvature = self._relative(bend)
+                if not self._restart:
+                    curvature = max(curvature, self._relative(slope) ** 2)
                 excess = curvature * (step.end - t) ** 2 / self._threshold
+                excess *= _EULER_PENALTY if self._restart else 1
                 if excess <= 2.5 or forced:
                     break
             stats.rejected_steps += 1
@@ -151,7 +157,7 @@ class Controller:
             gram = summed(operators.comm, pair * operators.volumes @ pair.T)
             swung = bool(gram[0, 1] < -0.7 * math.sqrt(gram[0, 0] * gram[1, 1]))
         self._swings = self._swings + 1 if swung else 0
-        self._damp = self._swings >= 2
+        self._damp = self._swings >= 5
         self._slope, self._bend = slope, bend
         self._peak = curvature if step.euler else max(curvature, self._peak / 3)
         excess = self._peak * self._length() ** 2 / self._threshold

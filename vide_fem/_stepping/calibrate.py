@@ -1,5 +1,6 @@
 """Pilot runs that turn the tolerance of `Adaptive` into a threshold for single steps."""
 
+import math
 from dataclasses import dataclass
 
 from .._errors import SolveError
@@ -13,10 +14,11 @@ _TRUSTED = 0.03  # A pilot with a larger error says little about the error of fi
 
 @dataclass(frozen=True)
 class Calibration:
-    """The threshold, the size of the solution, and whether a pilot confirmed the error."""
+    """The settings of a `Controller`, and whether a pilot confirmed their error."""
 
     threshold: float
     scale: float
+    longest: float
     confirmed: bool
 
 
@@ -30,21 +32,26 @@ def calibrate(system: System, grid: Adaptive) -> Calibration:
         except SolveError:
             failures += 1
             if failures == 2:  # The real run will meet the failure, and report it.
-                return Calibration(grid.tol, scale, False)
+                return Calibration(grid.tol, scale, _longest(grid.tol), False)
             threshold /= 8
             continue
         if error <= max(_TRUSTED, grid.tol):
-            wanted = threshold * 0.8 * grid.tol / max(error, 1e-300)
+            wanted = threshold * 0.8 * grid.tol / max(error, 1e-30)
             # Between the nodes the error is up to an eighth of the threshold.
-            return Calibration(min(wanted, 12 * grid.tol, 2 * threshold), scale, True)
+            return Calibration(min(wanted, 12 * grid.tol), scale, _longest(wanted), True)
         threshold /= 16
-    return Calibration(min(threshold, grid.tol), scale, False)
+    return Calibration(threshold := min(threshold, grid.tol), scale, _longest(threshold), False)
+
+
+def _longest(threshold: float) -> float:
+    """The memory integral errs even where the solution is straight, so all steps must shrink."""
+    return min(2 * math.sqrt(threshold), 1.0)
 
 
 def _rough_scale(system: System, grid: Adaptive) -> float:
     """The size of the solution, from a few steps that only resolve the data."""
     stepper = Stepper(system, 1e-4)
-    controller = Controller(stepper, grid, 1e-3, None)
+    controller = Controller(stepper, grid, 1e-3, None, _longest(1e-3))
     sizes = [(0.0, stepper.scale)]
     try:
         while controller.advance():
@@ -60,7 +67,7 @@ def _rough_scale(system: System, grid: Adaptive) -> float:
 def _pilot(system: System, grid: Adaptive, threshold: float, scale: float) -> tuple[float, float]:
     """The relative error of a run with this threshold, and the size of its solution."""
     coarse, fine = (Stepper(system, min(1e-3 * threshold, 1e-6)) for _ in range(2))
-    controller, difference = Controller(coarse, grid, threshold, scale), 0.0
+    controller, difference = Controller(coarse, grid, threshold, scale, _longest(threshold)), 0.0
     try:
         while controller.advance():
             step = coarse.last

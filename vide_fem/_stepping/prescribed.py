@@ -2,9 +2,12 @@
 
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 
 from .._space.parallel import summed
+from .._time.weights import own_weights
 from .stepper import Stepper
 
 
@@ -12,20 +15,22 @@ class Prescribed:
     """Takes a `Stepper` through ``times``, with an Euler step at the start and after each jump.
 
     Crank-Nicolson never damps the stiffest part of rough data, and the first steps of a graded
-    grid are too short to do it. With ``damps``, the solution is examined twice between jumps,
-    and two Euler steps follow if it rings. They keep second order.
+    grid are too short to do it. With ``damps``, two Euler steps, which keep second order,
+    come a quarter of the way from a discontinuous start. Milder roughness gets them only if the
+    solution is found to ring.
     """
 
     def __init__(self, stepper: Stepper, times: np.ndarray, damps: bool) -> None:
         self._stepper, self._times = stepper, times
         self.end = float(times[-1])
         starts = [0, *np.searchsorted(times, stepper.system.jumps).tolist()]
-        self._restarts = set(starts)
-        self._checks: dict[int, int] = {}
-        for start, stop in zip(starts, [*starts[1:], len(times) - 1], strict=True):
-            if damps and (count := stop - start) >= 8:
-                self._checks.update({start + max(6, count // part): count for part in (8, 2)})
-        self._index = self._damping = 0
+        self._stops = dict(zip(starts, [*starts[1:], len(times) - 1], strict=True))
+        self._damps, self._checks = damps, dict[int, int]()
+        for start, stop in self._stops.items():
+            if damps and (count := stop - start) >= 16:
+                self._checks[start + count // 2] = count
+        self._index = 0
+        self._damped: list[int] = []  # The coming steps that damp.
 
     @property
     def fraction(self) -> float:
@@ -37,25 +42,47 @@ class Prescribed:
         stepper, i = self._stepper, self._index
         if i + 1 == len(self._times):
             return False
-        if i in self._checks and self._rings(self._checks[i]):
-            self._damping = 2
-        restart = stepper.n == 0 or (i in self._restarts and stepper.t == self._times[i])
-        stepper.attempt(self._times[i + 1 :], restart or self._damping > 0)
+        restart = i in self._stops and stepper.t == self._times[i]
+        if restart:
+            count, self._damped = self._stops[i] - i, []
+            if self._damps and count >= 6 and self._is_rough(self._times[i + count] - stepper.t):
+                self._damped = [i + count // 4, i + count // 4 + 1]
+        elif i in self._checks and self._rings(self._checks[i]):
+            self._damped = [i, i + 1]
+        stepper.attempt(self._times[i + 1 :], restart or i in self._damped)
         stepper.accept()
-        if self._damping:
-            self._damping -= 1
-            stepper.system.stats.damping_steps += 1
+        stepper.system.stats.damping_steps += i in self._damped
         self._index += 1
         return True
 
     def save(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """Plain data, and no arrays, from which to `restore`."""
-        return {"damping": self._damping}, {}
+        return {"damped": [self._times[i] for i in self._damped]}, {}
 
     def restore(self, data: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
         """Continue from the stepper's time, which need not be one of the nodes."""
-        self._damping = data.get("damping", 0)
+        self._damped = np.flatnonzero(np.isin(self._times, data.get("damped", []))).tolist()
         self._index = int(np.searchsorted(self._times, self._stepper.t, side="right")) - 1
+
+    def _is_rough(self, span: float) -> bool:
+        """Whether the solution jumps from one dof to the next, where the operators are stiff."""
+        system, U = self._stepper.system, self._stepper.past[-1].copy()
+        mass, *others = system.operators.matrices
+        soon = self._stepper.t * (1 + 1e-15) + 1e-30 * span
+        U[system.boundary.dofs] = system.boundary.at(soon)
+        memory = own_weights(system.kernels, np.array([span]))[:, 0].tolist()
+        factors = [1.0] * (len(others) - len(memory)) + memory
+        product, diagonal = np.zeros((2, len(U)))
+        for factor, K in zip(factors, others, strict=True):
+            product += factor * K.times(U)
+            diagonal += factor * K.diagonal
+        stiff = span * diagonal > 1000 * mass.diagonal
+        stiff[system.boundary.dofs] = False
+        found = [np.abs(product[stiff] / diagonal[stiff]), U, -U]
+        largest = np.array([values.max(initial=-np.inf) for values in found])
+        system.comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
+        jump, high, minus_low = largest.tolist()
+        return jump > 0.1 * (high + minus_low) + 1e-9 * abs(high)
 
     def _rings(self, count: int) -> bool:
         """Whether the last three third differences are large, alternate, and hardly decay."""

@@ -96,7 +96,7 @@ class Run:
             self.stats.rejected_steps = self.stats.damping_steps = 0
             spent["other"] += perf_counter() - began - (sum(spent.values()) - before)
         found = Calibration(**self.calibration["result"])
-        self.control = Controller(self.stepper, grid, found.threshold, found.scale)
+        self.control = Controller(self.stepper, grid, found.threshold, found.scale, found.longest)
 
     def advance(self) -> bool:
         """Take one step, unless the end is reached."""

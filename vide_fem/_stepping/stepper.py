@@ -239,9 +239,13 @@ class Stepper:
         system.stats.time["products"] += perf_counter() - began
         return norm
 
+    def _tolerance(self, k: float) -> float:
+        """The residual that would move the solution by ``rtol`` in a step of length ``k``."""
+        return max(self.rtol * self.scale / k, self._solver.negligible)
+
     def _solve_linear(self, step: Step, old: np.ndarray) -> None:
         solver, k = self._solver, step.end - step.start
-        norm, tolerance = self._residual(step, old), self.rtol * self.scale / k
+        norm, tolerance = self._residual(step, old), self._tolerance(k)
         if not norm < math.inf:
             raise SolveError(self._why_not_finite(step))
         began = perf_counter()
@@ -270,7 +274,7 @@ class Stepper:
             norm = residual()
         if not norm < math.inf:
             raise SolveError(self._why_not_finite(step))
-        tolerance = self.rtol * self.scale / k
+        tolerance = self._tolerance(k)
         for _ in range(_NEWTON_ITERATIONS):
             if norm <= tolerance:
                 break

@@ -1,0 +1,145 @@
+"""What vide_fem is compared with. Each takes a problem and times, and returns the last solution.
+
+They handle the benchmark's kind of problem: zero boundary values and one kappa.
+"""
+
+import itertools
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+from dolfinx.fem import petsc
+from petsc4py import PETSc
+
+CHOLESKY = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+MULTIGRID = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-8, "ksp_initial_guess_nonzero": 1}
+
+
+def textbook(problem, times):
+    """LinearProblem with LU on each step, and the history summed over stored Functions."""
+    V, (u, v), U, bc = problem.V, *_start(problem)
+    rate = fem.Constant(V.mesh, 1.0)
+    own = [fem.Constant(V.mesh, 1.0) for _ in problem.memory]
+    sums = [fem.Function(V) for _ in problem.memory]
+    a, L = rate * u * v * ufl.dx + problem.A, rate * U * v * ufl.dx + problem.f
+    for (_, B), c, total in zip(problem.memory, own, sums, strict=True):
+        a, L = a + c * B, L - ufl.action(B, total)
+    options = {"petsc_options": {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}}
+    if "petsc_options_prefix" in petsc.LinearProblem.__init__.__code__.co_varnames:
+        options["petsc_options_prefix"] = "textbook_"
+    step, history = petsc.LinearProblem(a, L, bcs=[bc], **options), []
+    for n, (start, end) in enumerate(itertools.pairwise(times), 1):
+        theta = min(n, 2)
+        rate.value, problem.t.value = theta / (end - start), (start + end) / 2
+        for weights, c, total in zip(_weights(problem, times, n), own, sums, strict=True):
+            c.value = weights[-1]
+            total.x.array[:] = 0
+            for weight, W in zip(weights, history, strict=False):
+                total.x.array[:] += weight * W.x.array
+        history.append(step.solve().copy())
+        U.x.array[:] = theta * history[-1].x.array - (theta - 1) * U.x.array
+    return U
+
+
+def expert(problem, times):
+    """Matrices assembled once, a new Cholesky factor on each step, the history by one product."""
+    (u, v), U, bc = _start(problem)
+    M, A, *B = (_matrix(x, bc) for x in (u * v * ufl.dx, problem.A, *(B for _, B in problem.memory)))
+    S, load = M.copy(), _Load(problem, bc)
+    ksp, (W, x) = _solver(S, CHOLESKY), M.createVecs()
+    history, same = np.empty((len(times) - 1, W.local_size)), PETSc.Mat.Structure.SAME_NONZERO_PATTERN
+    for n, (start, end) in enumerate(itertools.pairwise(times), 1):
+        theta, weights = min(n, 2), _weights(problem, times, n)
+        S.zeroEntries()
+        for c, K in zip([theta / (end - start), 1, *weights[:, -1]], [M, A, *B], strict=True):
+            S.axpy(c, K, same)
+        b = load((start + end) / 2)
+        x.array[:] = theta / (end - start) * U.x.petsc_vec.array_r
+        M.multAdd(x, b, b)
+        for K, total in zip(B, -weights[:, :-1] @ history[: n - 1], strict=True):
+            x.array[:] = total
+            K.multAdd(x, b, b)
+        ksp.solve(b, W)
+        history[n - 1] = W.array_r
+        U.x.petsc_vec.axpby(theta, 1 - theta, W)
+    return U
+
+
+def heat(problem, times):
+    """No memory: uniform Crank-Nicolson, one set-up, then a load and a solve for each step."""
+    (u, v), U, bc = _start(problem)
+    k, A = times[-1] / (len(times) - 1), problem.A
+    mass = fem.Constant(problem.V.mesh, 1 / k) * u * v * ufl.dx
+    S, R = (_matrix(mass if A is None else mass + sign * A, bc) for sign in (0.5, -0.5))
+    ksp = _solver(S, MULTIGRID if problem.V.mesh.topology.dim == 3 else CHOLESKY)
+    load, x = _Load(problem, bc, U), U.x.petsc_vec
+    for n in range(len(times) - 1):
+        U.x.scatter_forward()
+        b = load((n + 0.5) * k)
+        R.multAdd(x, b, b)
+        ksp.solve(b, x)
+    return U
+
+
+def bare(problem, times):
+    """One product and one back-solve for each step, and nothing else."""
+    (u, v), U, bc = _start(problem)
+    M = _matrix(u * v * ufl.dx, bc)
+    S = _matrix(u * v * ufl.dx + 1e-5 * problem.A, bc)
+    ksp, x, b = _solver(S, {"ksp_type": "preonly", "pc_type": "lu"}), U.x.petsc_vec, M.createVecLeft()
+    for _ in range(len(times) - 1):
+        M.mult(x, b)
+        ksp.solve(b, x)
+    return U
+
+
+def _start(problem):
+    V, dim = problem.V, problem.V.mesh.topology.dim
+    V.mesh.topology.create_connectivity(dim - 1, dim)
+    dofs = fem.locate_dofs_topological(V, dim - 1, mesh.exterior_facet_indices(V.mesh.topology))
+    U, bc = fem.Function(V), fem.dirichletbc(0.0, dofs, V)
+    U.interpolate(problem.u0)
+    U.x.array[dofs] = 0
+    return (ufl.TrialFunction(V), ufl.TestFunction(V)), U, bc
+
+
+def _matrix(form, bc):
+    A = petsc.assemble_matrix(fem.form(form), bcs=[bc])
+    A.assemble()
+    return A
+
+
+def _solver(S, options, prefixes=itertools.count()):  # noqa: B008
+    S.setOption(PETSc.Mat.Option.SPD, True)
+    S.setOption(PETSc.Mat.Option.SPD_ETERNAL, True)
+    ksp = PETSc.KSP().create(S.comm)
+    ksp.setOperators(S)
+    ksp.setOptionsPrefix(f"baseline_{next(prefixes)}_")
+    for key, value in options.items():
+        PETSc.Options(ksp.getOptionsPrefix())[key] = value
+    ksp.setFromOptions()
+    return ksp
+
+
+class _Load:
+    """The load at one time. A semilinear one is taken at the old solution, with no iteration."""
+
+    def __init__(self, problem, bc, U=None):
+        self.t, self.bc = problem.t, bc
+        self.form = fem.form(problem.f if isinstance(problem.f, ufl.Form) else problem.f(U))
+        self.function = fem.Function(problem.V)
+
+    def __call__(self, t):
+        self.t.value, b = t, self.function.x
+        b.array[:] = 0
+        fem.assemble_vector(b.array, self.form)
+        b.petsc_vec.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+        self.bc.set(b.array)
+        return b.petsc_vec
+
+
+def _weights(problem, times, n):
+    """c_n1 to c_nn for each term, from the four-term difference."""
+    ages = np.maximum(times[n - 1 : n + 1, None] - times[: n + 1], 0)
+    K = np.array([kernel.twice_integrated(ages) for kernel, _ in problem.memory])
+    return -np.diff(K[:, 1] - K[:, 0]) / (times[n] - times[n - 1])
