@@ -24,7 +24,13 @@ def textbook(problem, times):
     a, L = rate * u * v * ufl.dx + problem.A, rate * U * v * ufl.dx + problem.f
     for (_, B), c, total in zip(problem.memory, own, sums, strict=True):
         a, L = a + c * B, L - ufl.action(B, total)
-    options = {"petsc_options": {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}}
+    options = {
+        "petsc_options": {
+            "ksp_type": "preonly",
+            "pc_type": "lu",
+            "pc_factor_mat_solver_type": "mumps",
+        }
+    }
     if "petsc_options_prefix" in petsc.LinearProblem.__init__.__code__.co_varnames:
         options["petsc_options_prefix"] = "textbook_"
     step, history = petsc.LinearProblem(a, L, bcs=[bc], **options), []
@@ -44,10 +50,15 @@ def textbook(problem, times):
 def expert(problem, times):
     """Matrices assembled once, a new Cholesky factor on each step, the history by one product."""
     (u, v), U, bc = _start(problem)
-    M, A, *B = (_matrix(x, bc) for x in (u * v * ufl.dx, problem.A, *(B for _, B in problem.memory)))
+    M, A, *B = (
+        _matrix(x, bc) for x in (u * v * ufl.dx, problem.A, *(B for _, B in problem.memory))
+    )
     S, load = M.copy(), _Load(problem, bc)
     ksp, (W, x) = _solver(S, CHOLESKY), M.createVecs()
-    history, same = np.empty((len(times) - 1, W.local_size)), PETSc.Mat.Structure.SAME_NONZERO_PATTERN
+    history, same = (
+        np.empty((len(times) - 1, W.local_size)),
+        PETSc.Mat.Structure.SAME_NONZERO_PATTERN,
+    )
     for n, (start, end) in enumerate(itertools.pairwise(times), 1):
         theta, weights = min(n, 2), _weights(problem, times, n)
         S.zeroEntries()
@@ -86,7 +97,11 @@ def bare(problem, times):
     (u, v), U, bc = _start(problem)
     M = _matrix(u * v * ufl.dx, bc)
     S = _matrix(u * v * ufl.dx + 1e-5 * problem.A, bc)
-    ksp, x, b = _solver(S, {"ksp_type": "preonly", "pc_type": "lu"}), U.x.petsc_vec, M.createVecLeft()
+    ksp, x, b = (
+        _solver(S, {"ksp_type": "preonly", "pc_type": "lu"}),
+        U.x.petsc_vec,
+        M.createVecLeft(),
+    )
     for _ in range(len(times) - 1):
         M.mult(x, b)
         ksp.solve(b, x)
@@ -111,7 +126,6 @@ def _matrix(form, bc):
 
 def _solver(S, options, prefixes=itertools.count()):  # noqa: B008
     S.setOption(PETSc.Mat.Option.SPD, True)
-    S.setOption(PETSc.Mat.Option.SPD_ETERNAL, True)
     ksp = PETSc.KSP().create(S.comm)
     ksp.setOperators(S)
     ksp.setOptionsPrefix(f"baseline_{next(prefixes)}_")

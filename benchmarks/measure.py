@@ -8,11 +8,11 @@ import time
 
 from mpi4py import MPI
 
-import baselines
 import numpy as np
-from problems import Benchmark
 
+import baselines
 import vide_fem as vf
+from problems import Benchmark
 
 
 def run(solver, benchmark):
@@ -23,7 +23,9 @@ def run(solver, benchmark):
         result = vf.solve(problem, vf.Graded(1.0, benchmark.steps))
         u, extra = result.u, dataclasses.asdict(result.stats)
     else:  # The default grading for the benchmark's kernels.
-        u = getattr(baselines, solver)(problem, np.linspace(0, 1, benchmark.steps + 1) ** (2 / 1.3 + 0.5))
+        u = getattr(baselines, solver)(
+            problem, np.linspace(0, 1, benchmark.steps + 1) ** (2 / 1.3 + 0.5)
+        )
     comm.barrier()
     seconds = time.perf_counter() - began
     peak = comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) * 1024

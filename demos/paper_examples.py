@@ -7,9 +7,9 @@ import argparse
 
 import numpy as np
 import ufl
+from dolfinx import fem
 
 import vide_fem as vf
-from dolfinx import fem
 
 VERTEX_RULE = {"quadrature_rule": "vertex", "quadrature_degree": 1}
 

@@ -15,9 +15,9 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem
-from paper_examples import VERTEX_RULE, example
 
 import vide_fem as vf
+from paper_examples import VERTEX_RULE, example
 
 SCHEME = vf.CrankNicolson(tempering="transform", source="trapezoid")
 SETTINGS = ("example", "alpha1", "alpha2", "kappa", "gamma", "M", "N_run")

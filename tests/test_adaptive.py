@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 import ufl
-from helpers import Space, distance, gathered, trajectory
 
 import vide_fem as vf
+from helpers import Space, distance, gathered, trajectory
 
 
 def case(s, alpha, diffusion, T, kind):
@@ -14,7 +14,9 @@ def case(s, alpha, diffusion, T, kind):
     tau, bump = s.t / s.number(T), ufl.exp(-20 * (s.x[0] - 0.3) ** 2) * s.v / s.number(unit)
     changes = {
         "A": s.number(1 / unit) * s.laplace if diffusion else None,
-        "memory": [(vf.TemperedKernel(alpha, 0.5 / unit), s.number(unit ** -(1 + alpha)) * s.laplace)],
+        "memory": [
+            (vf.TemperedKernel(alpha, 0.5 / unit), s.number(unit ** -(1 + alpha)) * s.laplace)
+        ],
     }
     if kind in ("pulse", "undeclared"):
         on = ufl.And(tau > 0.3, tau < 0.35)
@@ -31,7 +33,9 @@ def true_error(problem, grid, breakpoints):
     states = list(vf.steps(problem, grid))
     times = np.array([state.t for state in states])
     found = np.array([gathered(state.u) for state in states])
-    fine = vf.Graded(grid.T, max(6000, 12 * len(times)), 3.0, breakpoints)
+    fine = vf.Graded(
+        grid.T, max(6000, 12 * len(times)), 3.0 if times[1] > 1e-7 * grid.T else 6.0, breakpoints
+    )
     saved = vf.solve(problem, fine, save_at=times, rtol=1e-10).saved
     return distance(found, np.array([gathered(state.u) for state in saved])), states[-1].stats
 
@@ -92,7 +96,9 @@ def test_rejected_steps_leave_no_trace_and_the_solver_is_reused():
 
 def test_a_step_is_cut_when_newton_fails():
     s = Space([8])
-    problem = s.problem(f=lambda u: 400 * u * (1 - u * u) * s.v * ufl.dx, u0=0.01, bcs=[], memory=[])
+    problem = s.problem(
+        f=lambda u: 400 * u * (1 - u * u) * s.v * ufl.dx, u0=0.01, bcs=[], memory=[]
+    )
     assert vf.solve(problem, vf.Adaptive(1.0, 1e-3)).integral() == pytest.approx(1.0, abs=3e-3)
 
 

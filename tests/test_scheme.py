@@ -161,7 +161,9 @@ def test_direct_tempering_keeps_the_steady_state():
 
 def test_transform_is_finite_at_large_kappa_t_or_refuses():
     scheme = vf.CrankNicolson("transform")
-    results = [vf.solve(relaxation(75.0), vf.Graded(40.0, N, 1), scheme=scheme) for N in (8000, 16000)]
+    results = [
+        vf.solve(relaxation(75.0), vf.Graded(40.0, N, 1), scheme=scheme) for N in (8000, 16000)
+    ]
     errors = [abs(r.probe([0.5]) * np.pi**2 * (1 + 75**-0.5) - 1) for r in results]
     assert orders(errors)[0] > 1.9
     assert errors[1] < 0.02

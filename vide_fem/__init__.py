@@ -18,12 +18,22 @@ from ._time.grids import Adaptive, Graded
 from ._time.kernels import Kernel, PronyKernel, TemperedKernel
 from ._version import __version__
 
+# isort: split
+# The application layer is built on the names above.
+from ._app.output.fields import FieldWriter
+from ._app.output.plots import animate, plot_field, plot_series
+from ._app.output.series import SeriesWriter
+from ._app.simulation import Simulation
+from ._app.study.converge import converge
+from ._app.study.sweep import merge_sweep, sweep
+
 __all__ = [
     "Adaptive",
     "Checkpoints",
     "CrankNicolson",
     "Dirichlet",
     "Domain",
+    "FieldWriter",
     "Graded",
     "InputError",
     "Interrupted",
@@ -31,17 +41,25 @@ __all__ = [
     "Problem",
     "PronyKernel",
     "Result",
+    "SeriesWriter",
+    "Simulation",
     "SolveError",
     "State",
     "Stats",
     "TemperedKernel",
     "TimeSeries",
     "__version__",
+    "animate",
     "box_domain",
+    "converge",
     "manufacture",
+    "merge_sweep",
+    "plot_field",
+    "plot_series",
     "read_mesh",
     "solve",
     "steps",
+    "sweep",
 ]
 
 _parallel.one_blas_thread_per_rank()

@@ -19,7 +19,7 @@ class SolveError(RuntimeError):
 
 
 class Interrupted(SolveError):
-    """A signal stopped the run, after a checkpoint was written.
+    """A signal stopped a run that has `Checkpoints`. It can be resumed.
 
     Attributes:
         signal: The number of the signal.

@@ -16,7 +16,17 @@ from .._errors import InputError
 Curve = Callable[[np.ndarray], Any]
 
 
-class Signal(fem.Constant):
+class Constant(fem.Constant):
+    """A Constant whose forms compile once, however many Constants were made before it.
+
+    UFL sorts operands by their text, in which a plain Constant number 10 comes before number 9.
+    """
+
+    def __repr__(self) -> str:
+        return f"Constant({self.count():015d})"
+
+
+class Signal(Constant):
     """A UFL scalar that is a NumPy function of the solver's time."""
 
     def __init__(self, domain: mesh.Mesh, at: Curve) -> None:

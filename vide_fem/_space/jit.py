@@ -88,7 +88,7 @@ def _cache(comm: MPI.Comm, signature: str) -> Iterator[dict[str, Any]]:
         def claim() -> Path:
             folder = _cache_root() / signature[:24]
             folder.mkdir(parents=True, exist_ok=True)
-            lock = held.enter_context(open(folder / "lock", "a"))  # noqa: SIM115
+            lock = held.enter_context(open(folder / "lock", "a"))
             try:
                 fcntl.flock(lock, fcntl.LOCK_EX)
                 patience = 0

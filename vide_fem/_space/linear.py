@@ -14,7 +14,6 @@ from .operators import Combination, Operators
 from .recycle import RecycledBasis
 
 _RECYCLE_FROM = 3_000  # Dofs. Below, a back-solve is cheaper than the projection.
-_SMOOTHER_LIMIT = 6  # Iterations for a digit of accuracy at which multigrid is cheaper.
 _DRIFT = 2.0  # Change in the coefficients that an inexact preconditioner survives.
 _REASONS = {
     value: name
@@ -112,9 +111,9 @@ class LinearSolver:
             assert self._krylov is not None
             ksp = self._krylov.ksp
             reduction = min(max(0.7 * tolerance / norm, 1e-2 * relative, 1e-13), 0.3)
-            patience = 40 if method.kind == "direct" else 300 if len(self._methods) > 1 else 10_000
+            patience = 40 if method.kind == "direct" else 100 if len(self._methods) > 1 else 10_000
             if method.kind == "smoother":
-                patience = int(10 - 2 * _SMOOTHER_LIMIT * math.log10(reduction))
+                patience = int(10 + 4 * _multigrid_cost(reduction))
             ksp.setTolerances(
                 rtol=None if "ksp_rtol" in method.options else reduction,
                 atol=None if "ksp_atol" in method.options else 1e-300,
@@ -177,7 +176,7 @@ class LinearSolver:
         if kind == "direct":  # Refactorise once the extra iterations have cost as much.
             self._waste += spent - 1
         elif kind == "smoother":
-            self._waste = max(0.0, self._waste + count + _SMOOTHER_LIMIT * math.log10(reduction))
+            self._waste = max(0.0, self._waste + count - _multigrid_cost(reduction))
             if self._waste > 100:
                 self._next_method()
 
@@ -185,3 +184,8 @@ class LinearSolver:
         if self._krylov is not None:
             self._krylov.destroy()
         self._methods, self._krylov, self._frozen = self._methods[1:], None, None
+
+
+def _multigrid_cost(reduction: float) -> float:
+    """The incomplete-factor iterations that take as long as multigrid does for this reduction."""
+    return 2 - 3 * math.log10(reduction)

@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 
-from .clock import clocks, reading, sample
+from .clock import Constant, clocks, reading, sample
 from .jit import compile_form
 from .problem import Problem
 from .separate import Parts, Separator
@@ -36,7 +36,7 @@ class Load:
         self._vector = la.vector(V.dofmap.index_map, V.dofmap.index_map_bs)
         self._fixed = self._moving = self._nonlinear = self.jacobian = None
         if parts.fixed:  # One compilation for all of them; a Constant selects.
-            self._selector = fem.Constant(V.mesh, np.zeros(len(parts.fixed)))
+            self._selector = Constant(V.mesh, np.zeros(len(parts.fixed)))
             terms = [_times(self._selector[i], form) for i, form in enumerate(parts.fixed)]
             self._fixed = compile_form(functools.reduce(operator.add, terms))
         if parts.moving is not None:
@@ -98,7 +98,7 @@ class _Mean:
         self._copies = points if self._clocks or scaled else 1
         # For each copy: its weight, the factor of the solution, and the readings of the clocks.
         width = 2 + len(self._clocks)
-        self._data = fem.Constant(problem.V.mesh, np.zeros(self._copies * width))
+        self._data = Constant(problem.V.mesh, np.zeros(self._copies * width))
         terms = []
         for first in range(0, self._copies * width, width):
             mapping = {c: self._data[first + 2 + i] for i, c in enumerate(self._clocks)}

@@ -70,11 +70,24 @@ def methods_for(operators: Operators, chosen: Mapping[str, Any] | None) -> list[
         ladder = [direct("cholesky" if symmetric else "lu", krylov, False)]
     else:
         smoother = "icc" if symmetric else "ilu"
-        local = {"pc_type": smoother} if serial else {"pc_type": "bjacobi", "sub_pc_type": smoother}
+
+        def incomplete(prefix: str, fill: int) -> dict[str, Any]:
+            inner = prefix if serial else f"{prefix}sub_"
+            options = {f"{inner}pc_type": smoother, f"{inner}pc_factor_levels": fill}
+            return {f"{prefix}pc_type": "bjacobi", **options}
+
+        gamg = {**krylov, "pc_type": "gamg", "pc_use_amat": False}
+        # Chebyshev smoothing leaves a rough residual, which spoils the next guess: it takes three
+        # times the iterations. It is safe for any positive definite matrix, so it comes second.
+        sweep = {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": 1}
+        tuned = any(key.startswith("mg_levels") for key in chosen)
         ladder = [
-            Method(smoother, "smoother", {**krylov, **local}),
-            Method("gamg", "multigrid", {**krylov, "pc_type": "gamg", "pc_use_amat": False}),
-        ]
+            Method(
+                smoother, "smoother", krylov | incomplete("", 2 if operators.dimension == 2 else 0)
+            ),
+            Method("gamg", "multigrid", gamg | sweep | incomplete("mg_levels_", 0)),
+            Method("gamg", "multigrid", gamg),
+        ][2 if tuned else 0 :]
     if not chosen.keys() & {"pc_type", "ksp_type", "ksp_max_it"}:
         ladder.append(direct("lu", {"ksp_type": "gmres"}, True))
     return [Method(m.name, m.kind, {**m.options, **chosen}, frozenset(chosen)) for m in ladder]

@@ -9,9 +9,9 @@ import numpy as np
 from .operators import Operators
 from .parallel import summed
 
-_CAPACITY = 24
-_KEPT = 14  # Vectors that survive when the basis is full.
-_REMEMBERED = 48  # Solutions that decide which do.
+_CAPACITY = 16
+_KEPT = 11  # Vectors that survive when the basis is full.
+_REMEMBERED = 32  # Solutions that decide which do.
 _COLUMNS = 2048
 
 

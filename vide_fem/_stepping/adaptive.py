@@ -31,7 +31,12 @@ class Controller:
     """
 
     def __init__(
-        self, stepper: Stepper, grid: Adaptive, threshold: float, scale: float | None, longest: float
+        self,
+        stepper: Stepper,
+        grid: Adaptive,
+        threshold: float,
+        scale: float | None,
+        longest: float,
     ) -> None:
         self._stepper, self._grid, self.end = stepper, grid, grid.T
         self._threshold, self._scale = threshold, scale

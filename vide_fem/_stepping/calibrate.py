@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from .._errors import SolveError
+from .._errors import Interrupted, SolveError
 from .._time.grids import Adaptive
 from .adaptive import Controller
 from .stepper import Stepper
@@ -29,6 +29,8 @@ def calibrate(system: System, grid: Adaptive) -> Calibration:
     for _ in range(6):
         try:
             error, scale = _pilot(system, grid, threshold, scale)
+        except Interrupted:
+            raise
         except SolveError:
             failures += 1
             if failures == 2:  # The real run will meet the failure, and report it.
@@ -56,7 +58,10 @@ def _rough_scale(system: System, grid: Adaptive) -> float:
     try:
         while controller.advance():
             stepper.measure()
+            system.after_pilot_step()
             sizes.append((stepper.t, stepper.scale))
+    except Interrupted:
+        raise
     except SolveError:  # The size just before a blow-up says nothing about the run up to it.
         sizes = [(t, size) for t, size in sizes if t <= stepper.t / 2]
     system.stats.pilot_steps += stepper.n
@@ -76,6 +81,7 @@ def _pilot(system: System, grid: Adaptive, threshold: float, scale: float) -> tu
             fine.attempt([step.end], False)
             fine.accept()
             fine.measure()
+            system.after_pilot_step()
             difference = max(difference, system.operators.norm(step.U - fine.past[-1]))
     finally:
         system.stats.pilot_steps += coarse.n + fine.n

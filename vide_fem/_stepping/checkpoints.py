@@ -75,6 +75,7 @@ class Keeper:
 
     def resume(self) -> bool:
         """Put the run into the saved state, if there is one. Collective."""
+        self._run.system.after_pilot_step = self._stop_pilot
         if self._found is None:
             return False
         run, (path, data) = self._run, self._found
@@ -114,12 +115,18 @@ class Keeper:
         if (due or ended or any(signals)) and self._saved_step != run.stepper.n:
             self._save()
         if any(signals) and not ended:
-            number = _SIGNALS[int(np.argmax(signals))]
-            error = Interrupted(
-                f"Stopped by {number.name} at t = {run.stepper.t:g}, and saved in {self._path}."
-            )
-            error.t, error.signal = run.stepper.t, int(number)
-            raise error
+            self._stop(signals, f"and saved in {self._path}")
+
+    def _stop_pilot(self) -> None:
+        signals = summed(self._comm, self._signals.copy()).tolist()
+        if any(signals):
+            self._stop(signals, "during the pilot runs, with nothing new to save")
+
+    def _stop(self, signals: list[float], outcome: str) -> None:
+        number, t = _SIGNALS[int(np.argmax(signals))], self._run.stepper.t
+        error = Interrupted(f"Stopped by {number.name} at t = {t:g}, {outcome}.")
+        error.t, error.signal = t, int(number)
+        raise error
 
     def _note(self, number: int, _: object) -> None:
         self._signals[_SIGNALS.index(signal.Signals(number))] = 1

@@ -42,7 +42,7 @@ class Prescribed:
         stepper, i = self._stepper, self._index
         if i + 1 == len(self._times):
             return False
-        restart = i in self._stops and stepper.t == self._times[i]
+        restart = i in self._stops and stepper.t == float(self._times[i])
         if restart:
             count, self._damped = self._stops[i] - i, []
             if self._damps and count >= 6 and self._is_rough(self._times[i + count] - stepper.t):

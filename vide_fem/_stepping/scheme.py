@@ -39,7 +39,7 @@ def transformed(scheme: CrankNicolson, kernels: list[Kernel]) -> tuple[list[Kern
     """The kernels that the scheme integrates, and the kappa that it takes out of them."""
     if scheme.tempering == "direct" or not kernels:
         return kernels, 0.0
-    rates, plain = set(), []
+    rates, plain = set(), list[Kernel]()
     for kernel in kernels:
         if type(kernel) is TemperedKernel:
             rates.add(kernel.kappa)
@@ -56,7 +56,7 @@ def transformed(scheme: CrankNicolson, kernels: list[Kernel]) -> tuple[list[Kern
             f'tempering="transform" needs one kappa for all terms, not {sorted(rates)}. '
             'Use tempering="direct".'
         )
-    return list(plain), rates.pop()
+    return plain, rates.pop()
 
 
 def rule_size(scheme: CrankNicolson) -> int:

@@ -1,5 +1,6 @@
 """One Crank-Nicolson step: tried first, and committed only when it is accepted."""
 
+import itertools
 import math
 from collections import deque
 from collections.abc import Sequence
@@ -17,6 +18,7 @@ from .system import System, scale_of
 
 _FORECAST = 64  # Steps for which the functions of time in the load are evaluated at once.
 _NEWTON_ITERATIONS = 40
+_SLACK = 2.5  # The share of the promised 10 rtol that one residual may take.
 
 
 class Step:
@@ -79,7 +81,7 @@ class Stepper:
 
     @property
     def previous(self) -> Step | None:
-        """The step before the last, if the solution is smooth across both. Valid until `attempt`."""
+        """The step before the last, if no restart lies between. Valid until `attempt`."""
         return None if self.last.euler else self._spare
 
     def attempt(self, upcoming: Sequence[float] | np.ndarray, euler: bool) -> Step:
@@ -200,7 +202,7 @@ class Stepper:
             system, times = self.system, [self.t, *upcoming[:_FORECAST]]
             rule = load_rule(system.scheme, np.array(times), system.kappa, system.jumps)
             rows = zip(*rule, system.load.factors(rule[0], rule[1]), strict=True)
-            self._rules = dict(zip(zip(times, times[1:], strict=False), rows, strict=True))
+            self._rules = dict(zip(itertools.pairwise(times), rows, strict=True))
         return self._rules[key]
 
     def _predict(self, step: Step) -> None:
@@ -240,8 +242,8 @@ class Stepper:
         return norm
 
     def _tolerance(self, k: float) -> float:
-        """The residual that would move the solution by ``rtol`` in a step of length ``k``."""
-        return max(self.rtol * self.scale / k, self._solver.negligible)
+        """The residual that would move the solution by a few ``rtol`` in a step of length ``k``."""
+        return max(_SLACK * self.rtol * self.scale / k, self._solver.negligible)
 
     def _solve_linear(self, step: Step, old: np.ndarray) -> None:
         solver, k = self._solver, step.end - step.start

@@ -1,6 +1,6 @@
 """Everything about a run that does not change from step to step."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -31,6 +31,7 @@ class System:
     ) -> None:
         self.problem, self.scheme, self.compressed = problem, scheme, compressed
         self.jumps, self.petsc_options, self.stats = jumps, petsc_options, Stats()
+        self.after_pilot_step: Callable[[], None] = lambda: None
         self.kernels, self.kappa = transformed(scheme, [kernel for kernel, _ in problem.memory])
         data = [problem._source, *(bc.value for bc in problem.bcs)]
         symbolic = [

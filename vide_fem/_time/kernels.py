@@ -33,7 +33,7 @@ class Kernel(Protocol):
 
 @dataclass(frozen=True)
 class TemperedKernel:
-    """``exp(-kappa t) t^(alpha - 1) / Gamma(alpha)``, with ``0 < alpha <= 1`` and ``kappa >= 0``."""
+    """``exp(-kappa t) t^(alpha - 1) / Gamma(alpha)``, for ``0 < alpha <= 1``, ``kappa >= 0``."""
 
     alpha: float
     kappa: float = 0.0

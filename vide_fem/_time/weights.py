@@ -86,7 +86,7 @@ def _of_unknown_kernel(kernel: Kernel, gap: np.ndarray, a: np.ndarray, b: np.nda
     kappa = tempering_rate(kernel)
     skipped = np.where(gap == 0, a / (1 + kappa * a) * 2.0**-46, 0.0)
     previous = np.full(len(gap), np.inf)
-    for parts in 2 ** np.arange(8):
+    for parts in (1, 2, 4, 8, 16, 32, 64, 128):
         pair, r, w = _rule(gap, a, b, skipped, kappa, parts)
         terms = np.reshape(kernel(r.ravel()), r.shape) * w
         result = np.bincount(pair, terms.sum(axis=0), len(gap))

@@ -119,7 +119,7 @@ def _in_dolfinx_order(
     shape: str, cells: np.ndarray, points: np.ndarray, gmsh_order: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """Permute the nodes, and give serendipity cells the face and centre nodes that they lack."""
-    given = cells.shape[1]
+    given: int = cells.shape[1]
     width = _SERENDIPITY.get((shape, given), given)
     permutation = cpp.io.perm_gmsh if gmsh_order else cpp.io.perm_vtk
     order = permutation(getattr(mesh.CellType, shape), width)

@@ -104,7 +104,7 @@ def _version_2(data: bytes, binary: bool, names: _Names) -> tuple:
         table = section.take("f8", 4 * section.count).reshape(-1, 4)
         labels, points = table[:, 0].astype(np.int64), table[:, 1:]
     section = _Section(data, "Elements", binary, counted=True)
-    rows, left, at = defaultdict(list), section.count, 0
+    rows, left, at = defaultdict[int, list](list), section.count, 0
     numbers = [] if binary else section.rest().tolist()
     while left > 0:  # Each row: the physical group, then the nodes.
         if binary:

@@ -1,0 +1,30 @@
+# Each target sets up what it needs: see scripts/env.
+ENV = scripts/env
+PYTEST = python3 -m pytest -q
+export OMPI_MCA_btl = self,sm
+
+.PHONY: demo test test-0.9 lint bench image
+
+demo:
+	$(ENV) mpirun -n 2 vide-fem run demos/plate.toml --out out/demo --overwrite
+
+test:
+	$(ENV) --with test $(PYTEST)
+	$(ENV) --with test mpirun -n 2 $(PYTEST) -p no:cacheprovider
+	$(ENV) --with test mpirun -n 3 $(PYTEST) -p no:cacheprovider -m ranks
+
+# DOLFINx 0.9 from Debian 13. Needs root on Debian.
+test-0.9:
+	$(MAKE) test ENV="scripts/debian13 scripts/env"
+
+lint:
+	$(ENV) --with lint,test python3 -m ruff check .
+	$(ENV) --with lint,test python3 -m ruff format --check .
+	$(ENV) --with lint,test python3 -m mypy
+
+# All groups take about an hour. Choose some with: make bench ONLY="baselines steps"
+bench:
+	$(ENV) python3 benchmarks/run.py $(ONLY)
+
+image:
+	scripts/image

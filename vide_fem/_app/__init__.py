@@ -1,0 +1,1 @@
+"""Case files, outputs, studies and the command line."""

@@ -1,0 +1,124 @@
+"""From a case to something that can be solved."""
+
+import contextlib
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from dolfinx import fem
+
+from ... import CrankNicolson, Domain, Graded, InputError, box_domain, read_mesh
+from ..._space.parallel import on_root
+from ..._space.probes import Probes, as_points
+from ..simulation import Simulation
+from ..spreadsheet import read_series
+from .case import Case, naming
+from .forms import Forms
+from .values import Located, at
+
+_KEPT_MESHES = 4
+_LEAST_BYTES_PER_DOF = 1500
+
+
+class Builder:
+    """Builds simulations on one communicator, and keeps meshes and tables for the next. Collective."""
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self._comm = comm
+        self._spaces: dict[str, tuple[Domain, fem.FunctionSpace]] = {}
+        self._tables: dict[Path, Any] = {}
+        machines = dict(comm.allgather((MPI.Get_processor_name(), _memory())))
+        self._memory = sum(machines.values())
+
+    def __call__(self, case: Case) -> Simulation:
+        with naming(case.path):
+            series = {
+                name: self._series(name, path, case.grid.T) for name, path in case.series.items()
+            }
+            domain, V = self._space(case)
+            self._check_size(case, V.dofmap.index_map.size_global)
+            forms = Forms(case, domain, V, series)
+            for name, point in case.output["probes"].items():
+                with at(f"output.probes.{name}"):
+                    if len(point) not in (V.mesh.geometry.dim, 3):
+                        raise InputError(
+                            f"needs {V.mesh.geometry.dim} coordinate(s), with decimal points"
+                        )
+                    Probes(V.mesh, as_points(V.mesh, [point])[0])
+            with at("output.fluxes"):
+                for part in case.output["fluxes"]:
+                    domain.ds(part)
+                fluxes = {str(part): domain.facets(part) for part in case.output["fluxes"]}
+            problem, solver = forms.problem(), case.solver
+            options = {key: solver[key] for key in ("rtol", "history", "petsc_options")}
+            with at("output.probes"):
+                return Simulation(
+                    problem,
+                    case.grid,
+                    probes=case.output["probes"],
+                    fluxes=fluxes,
+                    exact=forms.field(case.equation["exact"]) if "exact" in case.equation else None,
+                    options=options
+                    | {"scheme": CrankNicolson(solver["tempering"], solver["source"])},
+                )
+
+    def _series(self, name: str, path: Path, end: float) -> Any:
+        with at(f"series.{name}"):
+            if path not in self._tables:
+                self._tables[path] = on_root(self._comm, lambda: read_series(path))
+            times = self._tables[path][0]
+            if times[0] > 0 or times[-1] < end * (1 - 1e-12):
+                raise InputError(
+                    f"{path} covers t = {times[0]:g} to {times[-1]:g}, and the run needs 0 to "
+                    f"{end:g}. Add rows, or check the unit of time"
+                )
+        return self._tables[path]
+
+    def _space(self, case: Case) -> tuple[Domain, fem.FunctionSpace]:
+        mesh, key = case.mesh, repr(case.mesh)
+        if key not in self._spaces:
+            if "file" in mesh:
+                with at("mesh.file"):
+                    extra = {x: mesh.get(x) for x in ("boundaries", "tags")}
+                    domain = read_mesh(mesh["file"], self._comm, **extra)
+            else:
+                self._check_size(case, math.prod(n * mesh["degree"] + 1 for n in mesh["cells"]))
+                domain = box_domain(mesh["cells"], mesh["size"], self._comm)
+            if len(self._spaces) == _KEPT_MESHES:
+                del self._spaces[next(iter(self._spaces))]
+            self._spaces[key] = domain, fem.functionspace(domain.mesh, ("Lagrange", mesh["degree"]))
+        return self._spaces[key]
+
+    def _check_size(self, case: Case, dofs: int) -> None:
+        needed, key, remedy = (
+            dofs * _LEAST_BYTES_PER_DOF,
+            "mesh.cells",
+            "Use fewer cells or a lower degree",
+        )
+        if (
+            case.solver["history"] == "full"
+            and isinstance(case.grid, Graded)
+            and needed < self._memory
+        ):
+            needed, key, remedy = (
+                needed + 8 * dofs * case.grid.N,
+                "solver.history",
+                "Compress the history",
+            )
+        if needed > self._memory:
+            raise Located(
+                f"{'mesh' if 'file' in case.mesh else key}: {dofs:,} dofs need at least "
+                f"{needed / 1e9:,.0f} GB of memory, and this job "
+                f"has {self._memory / 1e9:,.0f} GB. {remedy}, or run on more machines."
+            )
+
+
+def _memory() -> int:
+    """The bytes that this machine, or the container, has."""
+    total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    with contextlib.suppress(OSError, ValueError):
+        total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return total

@@ -1,0 +1,230 @@
+"""A case with all that can be checked without its mesh."""
+
+import contextlib
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from ... import Adaptive, CrankNicolson, Graded, InputError, PronyKernel, TemperedKernel
+from .values import Coefficient, Located, Values, at
+
+MAX_STEPS = 10_000_000
+MAX_DEGREE = 8
+_RANKS = {"diffusion": 2, "velocity": 1}
+_FIELDS = {"capacity": "xyz", "initial": "xyzt", "exact": "xyzt", "value": "xyzt"}
+Table = dict[str, Any]
+
+
+@contextlib.contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Put the case file before the message of an InputError."""
+    try:
+        yield
+    except InputError as error:
+        if str(error).startswith(f"{path}: "):
+            raise
+        raise InputError(f"{path}: {error}") from None
+
+
+class Case:
+    """The sections of a case file, parsed.
+
+    Attributes:
+        resolved: The case as plain data, with defaults filled in and numbers worked out.
+    """
+
+    def __init__(self, path: Path, document: Table) -> None:
+        self.path = path
+        with naming(path):
+            self.values = Values(document["parameters"], document["series"])
+            self.series = {
+                x: self._file(f"series.{x}", file) for x, file in document["series"].items()
+            }
+            self.mesh = self._mesh(document["mesh"])
+            equation = {"capacity": 1, "initial": 0} | document["equation"]
+            self.equation = self._coefficients("equation", equation, "xyztu")
+            self.memory = [
+                self._memory(f"memory.{i}", x) for i, x in enumerate(document["memory"], 1)
+            ]
+            self.boundary = [
+                self._boundary(f"boundary.{i}", x) for i, x in enumerate(document["boundary"], 1)
+            ]
+            self.grid = self._grid(document["time"])
+            self.solver = self._solver(document["solver"])
+            self.output = self._output(document["output"])
+        length = (
+            {"tolerance": self.grid.tol}
+            if isinstance(self.grid, Adaptive)
+            else {"steps": self.grid.N, "grading": self.grid.gamma}
+        )
+        self.resolved = {
+            "parameters": self.values.numbers,
+            "series": {name: str(file) for name, file in self.series.items()},
+            "mesh": {key: str(x) if isinstance(x, Path) else x for key, x in self.mesh.items()},
+            "equation": equation,
+            "memory": [
+                x | vars(kernel)
+                for x, (kernel, _) in zip(document["memory"], self.memory, strict=True)
+            ],
+            "boundary": document["boundary"],
+            "time": {"end": self.grid.T, **length, "breakpoints": list(self.grid.breakpoints)},
+            "solver": self.solver,
+            "output": self.output,
+        }
+
+    @property
+    def physical_parameters(self) -> set[str]:
+        """The parameters that coefficients and boundary values use."""
+        tables = [self.equation, *(x for _, x in self.memory), *(x for _, x in self.boundary)]
+        return {name for table in tables for x in table.values() for name in x.names}
+
+    def _file(self, key: str, value: Any) -> Path:
+        if not isinstance(value, str) or "\0" in value:
+            raise Located(f"{key}: must be a file name in quotes.")
+        return self.path.parent / value.replace("\\", "/")
+
+    def _mesh(self, table: Table) -> Table:
+        mesh: Table = {
+            "degree": self.values.whole("mesh.degree", table.get("degree", 1), MAX_DEGREE)
+        }
+        if ("file" in table) == ("cells" in table):
+            raise Located('mesh: give either file = "plate.msh" or cells = [64, 64].')
+        for key in table.keys() & ({"size"} if "file" in table else {"boundaries", "tags"}):
+            raise Located(
+                f"mesh.{key}: has no meaning beside {'file' if 'file' in table else 'cells'}. "
+                "Remove it."
+            )
+        if "file" in table:
+            mesh |= {
+                x: self._file(f"mesh.{x}", table[x]) for x in ("file", "boundaries") if x in table
+            }
+            return mesh | ({"tags": str(table["tags"])} if "tags" in table else {})
+        cells = self.values.list("mesh.cells", table["cells"])
+        mesh["cells"] = [self.values.whole("mesh.cells", n, 10**9) for n in cells]
+        mesh["size"] = self.values.list("mesh.size", table.get("size", [1] * len(cells)))
+        if not 1 <= len(cells) <= 3:
+            raise Located("mesh.cells: give 1 to 3 numbers, one for each direction.")
+        if len(mesh["size"]) != len(cells) or min(mesh["size"]) <= 0:
+            raise Located(
+                f"mesh.size: give {len(cells)} positive number(s), like cells, with decimal points."
+            )
+        return mesh
+
+    def _coefficients(self, label: str, table: Table, fields: str) -> dict[str, Coefficient]:
+        return {
+            key: self.values.coefficient(
+                f"{label}.{key}", x, _FIELDS.get(key, fields), _RANKS.get(key, 0)
+            )
+            for key, x in table.items()
+        }
+
+    def _memory(self, label: str, table: Table) -> tuple[Any, dict[str, Coefficient]]:
+        given = table.keys() & {"alpha", "kappa", "weights", "rates"}
+        kernel: Any
+        if given == {"weights", "rates"}:
+            lists = [self.values.list(f"{label}.{x}", table[x]) for x in ("weights", "rates")]
+            with at(label):
+                kernel = PronyKernel(*lists)
+        elif given in ({"alpha"}, {"alpha", "kappa"}):
+            alpha, kappa = (
+                self.values.number(f"{label}.{x}", table.get(x, 0)) for x in ("alpha", "kappa")
+            )
+            with at(f"{label}.{'kappa' if 0 < alpha <= 1 else 'alpha'}"):
+                kernel = TemperedKernel(alpha, kappa)
+        else:
+            raise Located(
+                f"{label}: give alpha, with kappa if you like, or else weights and rates."
+            )
+        operator = {key: value for key, value in table.items() if key not in given}
+        if not operator:
+            raise Located(
+                f"{label}: give the term a diffusion or a reaction, such as diffusion = 1."
+            )
+        return kernel, self._coefficients(label, operator, "xyz")
+
+    def _boundary(self, label: str, table: Table) -> tuple[Any, dict[str, Coefficient]]:
+        given = {key: value for key, value in table.items() if key != "on"}
+        if not given or ("value" in given and len(given) > 1):
+            raise Located(f"{label}: give either value, or flux, or transfer and ambient.")
+        if ("ambient" in given) != ("transfer" in given):
+            raise Located(f"{label}: transfer and ambient go together. Give both.")
+        for key in (key for key, value in given.items() if isinstance(value, dict)):
+            raise Located(f"{label}.{key}: cannot be a table. Write a [[boundary]] for each part.")
+        on = _parts(f"{label}.on", table["on"]) if "on" in table else None
+        return on, self._coefficients(label, given, "xyztu")
+
+    def _grid(self, table: Table) -> Graded | Adaptive:
+        if "end" not in table:
+            raise Located("time.end: is missing. Add end = 1.0 under [time].")
+        if ("steps" in table) == ("tolerance" in table) or {"tolerance", "grading"} <= table.keys():
+            raise Located("time: give either steps, with grading if you like, or tolerance.")
+        number = {x: self.values.number(f"time.{x}", table[x]) for x in table if x != "breakpoints"}
+        with at("time.end"):
+            Graded(number["end"], 1)
+        breakpoints = self.values.list("time.breakpoints", table.get("breakpoints", []))
+        if any(t < 0 for t in breakpoints) or re.search(
+            r"\b0, [1-9]\d*[],]", str(table.get("breakpoints"))
+        ):
+            raise Located("time.breakpoints: must be times after 0, with decimal points: [0.5].")
+        if "tolerance" in table:
+            with at("time.tolerance"):
+                return Adaptive(number["end"], number["tolerance"], breakpoints)
+        steps = self.values.whole("time.steps", table["steps"], MAX_STEPS)
+        with at("time.grading"):
+            Graded(1, 1, number.get("grading"))
+        with at("time.steps"):
+            return Graded(number["end"], steps, number.get("grading"), breakpoints)
+
+    def _solver(self, table: Table) -> Table:
+        words = {"history": "compressed", "tempering": "direct", "source": "gauss"}
+        solver: Table = {
+            key: str(table.get(key, default)).lower() for key, default in words.items()
+        }
+        solver["rtol"] = self.values.number("solver.rtol", table.get("rtol", 1e-8))
+        with at("solver"):
+            CrankNicolson(solver["tempering"], solver["source"])
+        options = solver["petsc_options"] = table.get("petsc_options", {})
+        if not isinstance(options, dict):
+            raise Located('solver.petsc_options: must be a table, such as { pc_type = "gamg" }.')
+        for key, value in options.items():
+            # PETSc has options that load code or write files.
+            entry = f"{key}={value}".lower()
+            if not re.fullmatch(r"(ksp|pc|mg|sub|mat)_\w+=[-+.\w]*", entry) or re.search(
+                "python|shell|view|monitor|dump|save|file|log|print|ooc|converged_r", entry
+            ):
+                raise Located(
+                    f"solver.petsc_options.{key}: a case file may only choose and tune solvers. "
+                    "Set other options from Python."
+                )
+        return solver
+
+    def _output(self, table: Table) -> Table:
+        probes = table.get("probes", {})
+        if not isinstance(probes, dict):
+            raise Located("output.probes: must be a table, such as { centre = [0.5, 0.5] }.")
+        output: Table = {
+            "probes": {
+                x: self.values.list(f"output.probes.{x}", point) for x, point in probes.items()
+            },
+            "fluxes": _parts("output.fluxes", table["fluxes"]) if table.get("fluxes") else [],
+            "times": self.values.list("output.times", table.get("times", [0])),
+            "animation": table.get("animation", False),
+            "checkpoint_interval": self.values.number(
+                "output.checkpoint_interval", table.get("checkpoint_interval", 300)
+            ),
+        }
+        if not all(0 <= t <= self.grid.T * (1 + 1e-14) for t in output["times"]):
+            raise Located(f"output.times: must lie between 0 and the end, {self.grid.T:g}.")
+        if type(output["animation"]) is not bool:
+            raise Located("output.animation: must be true or false, without quotes.")
+        if output["checkpoint_interval"] < 0:
+            raise Located("output.checkpoint_interval: must be a number of seconds, 0 or more.")
+        return output
+
+
+def _parts(key: str, value: Any) -> list[str | int]:
+    parts = value if isinstance(value, list) else [value]
+    if not all(type(part) in (str, int) for part in parts):
+        raise Located(f'{key}: must be a name in quotes, a number or a list of them: "rim".')
+    return parts

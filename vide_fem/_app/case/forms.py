@@ -1,0 +1,221 @@
+"""The weak forms of a case on its mesh."""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem, mesh
+
+from ... import Dirichlet, Domain, InputError, Problem, TimeSeries
+from ..._space.clock import Constant
+from ..._space.parallel import anywhere
+from .case import Case
+from .expressions import Expression
+from .values import Coefficient, Located, at
+
+# The integrand of each kind of coefficient c, for the solution w and the test function v.
+_TERMS: dict[str, Callable[[Any, Any, Any], Any]] = {
+    "capacity": lambda c, w, v: c * w * v,
+    "diffusion": lambda c, w, v: ufl.dot(c * ufl.grad(w), ufl.grad(v)),
+    "velocity": lambda c, w, v: ufl.dot(c, ufl.grad(w)) * v,
+    "reaction": lambda c, w, v: c * w * v,
+}
+
+
+class Forms:
+    """Translates a case. Numbers become Constants, so that new values compile nothing. Collective."""
+
+    def __init__(self, case: Case, domain: Domain, V: fem.FunctionSpace, series: dict) -> None:
+        self._case, self._domain, self._V = case, domain, V
+        self._dim, self._t = V.mesh.geometry.dim, Constant(V.mesh, 0.0)
+        self._w, self._v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        x = ufl.SpatialCoordinate(V.mesh)
+        self._symbols = {
+            **case.values.numbers,
+            **{name: x[i] if i < self._dim else 0.0 for i, name in enumerate("xyz")},
+            **{name: TimeSeries(V.mesh, *table) for name, table in series.items()},
+            "t": self._t,
+        }
+
+    def problem(self) -> Problem:
+        case, w = self._case, self._w
+        operators = {x: c for x, c in case.equation.items() if x in _TERMS and x != "capacity"}
+        self._check_signs()
+        bcs, natural = self._boundaries()
+
+        def linear_and_rest(u: Any) -> tuple[list[ufl.Form], list[ufl.Form]]:
+            """Terms of A, and terms of f. A coefficient that depends on u moves its term to f."""
+            A, f = [], []
+            for kind, c in operators.items():
+                if "u" not in c.names:
+                    A.append(self._form(c, _TERMS[kind], w))
+                else:
+                    f.append(-self._form(c, _TERMS[kind], u, u))
+            if "source" in case.equation:
+                f.append(self._form(case.equation["source"], lambda c, _, v: c * v, None, u))
+            for ds, table in natural:
+                value = {key: self._value(c.key, c.pieces[None], u) for key, c in table.items()}
+                if "flux" in table:
+                    f.append(self._integral(value["flux"] * self._v, ds))
+                if "transfer" in table:
+                    f.append(self._integral(value["transfer"] * value["ambient"] * self._v, ds))
+                    if "u" in table["transfer"].names:
+                        f.append(self._integral(-value["transfer"] * u * self._v, ds))
+                    else:
+                        A.append(self._integral(value["transfer"] * w * self._v, ds))
+            return A, f
+
+        tables = [case.equation, *(table for _, table in natural)]
+        nonlinear = any("u" in c.names for table in tables for c in table.values())
+        u = fem.Function(self._V) if nonlinear else None
+        A, f = map(_total, linear_and_rest(u))
+        memory = [
+            (kernel, _total([self._form(c, _TERMS[kind], w) for kind, c in table.items()]))
+            for kernel, table in case.memory
+        ]
+        return Problem(
+            self._V,
+            mass=self._form(case.equation["capacity"], _TERMS["capacity"], w),
+            A=A,
+            memory=memory,
+            f=(lambda solution: ufl.replace(f, {u: solution})) if nonlinear else f,
+            t=self._t,
+            u0=self.field(case.equation["initial"]),
+            bcs=bcs,
+        )
+
+    def field(self, c: Coefficient) -> Any:
+        """A scalar coefficient as one UFL expression."""
+        if None in c.pieces:
+            return self._value(c.key, c.pieces[None])
+        total, indicator_space = 0, fem.functionspace(self._V.mesh, ("DG", 0))
+        self._check_regions(c, cover=False)
+        for region, piece in c.pieces.items():
+            inside = fem.Function(indicator_space)
+            inside.x.array[indicator_space.dofmap.list[self._domain.cells(region), 0]] = 1
+            total += ufl.conditional(inside > 0.5, self._value(c.key, piece), 0)
+        return total
+
+    def _value(self, key: str, piece: Any, u: Any = None) -> Any:
+        if isinstance(piece, list):
+            return [self._value(key, entry, u) for entry in piece]
+        with at(key):
+            return piece.symbolic(
+                {**self._symbols, "u": u}, functools.partial(Constant, self._V.mesh)
+            )
+
+    def _form(self, c: Coefficient, integrand: Callable, w: Any, u: Any = None) -> ufl.Form:
+        self._check_regions(c, cover=c.key.endswith("capacity"))
+        forms = []
+        for region, piece in c.pieces.items():
+            self._check_shape(c.key, piece)
+            value = self._value(c.key, piece, u)
+            value = ufl.as_tensor(value) if isinstance(value, list) else value
+            forms.append(self._integral(integrand(value, w, self._v), self._domain.dx(region)))
+        return _total(forms)
+
+    def _integral(self, integrand: Any, measure: ufl.Measure) -> ufl.Form:
+        """UFL's estimate of the degree grows with a long formula, until compiling takes for ever."""
+        most = 2 * self._case.mesh["degree"] + (10 if self._V.mesh.topology.dim == 3 else 18)
+        expanded = ufl.algorithms.expand_derivatives(integrand)
+        estimate = np.max(ufl.algorithms.estimate_total_polynomial_degree(expanded))
+        return integrand * (measure(degree=most) if estimate > most else measure)
+
+    def _boundaries(self) -> tuple[list[Dirichlet], list[tuple[ufl.Measure, dict]]]:
+        bcs, natural, facets = [], [], []
+        for i, (on, table) in enumerate(self._case.boundary, 1):
+            with at(f"boundary.{i}.on"):
+                facets.append(self._domain.facets(on))
+                if not anywhere(self._V.mesh.comm, len(facets[-1])):
+                    raise InputError(
+                        "the mesh is a closed surface with no boundary. Remove this section"
+                    )
+                if "value" in table:
+                    bcs.append(Dirichlet(self.field(table["value"]), facets[-1]))
+                else:
+                    natural.append((self._domain.ds(on), table))
+        held = np.concatenate([[], *(np.asarray(bc.facets) for bc in bcs)])
+        exterior = self._domain.facets()
+        for i, ((_, table), own) in enumerate(zip(self._case.boundary, facets, strict=True), 1):
+            free = np.setdiff1d(np.intersect1d(own, exterior), held)
+            if "value" not in table and not anywhere(self._V.mesh.comm, len(free)):
+                raise Located(
+                    f"boundary.{i}: would have no effect, since another [[boundary]] gives a value "
+                    "on all of it. List that one's parts with on = [...]."
+                )
+        return bcs, natural
+
+    def _check_shape(self, key: str, piece: Any) -> None:
+        dim, shape = self._dim, np.array(piece, dtype=object).shape
+        if key.endswith("velocity") and shape != (dim,):
+            raise Located(
+                f"{key}: must be a list of {dim} entries on this mesh, with decimal points."
+            )
+        if key.endswith("diffusion") and shape not in ((), (dim, dim)):
+            raise Located(
+                f"{key}: must be one number, or a {dim} by {dim} matrix on this mesh, "
+                f"such as {np.eye(dim, dtype=int).tolist()}."
+            )
+
+    def _check_regions(self, c: Coefficient, cover: bool) -> None:
+        if None in c.pieces:
+            return
+        domain = self._V.mesh
+        with at(c.key):
+            cells = np.concatenate([self._domain.cells(region) for region in c.pieces])
+        count = domain.topology.index_map(domain.topology.dim).size_local
+        uses = np.bincount(cells, minlength=count)[:count]
+        if anywhere(domain.comm, np.any(uses > 1)):
+            raise Located(
+                f"{c.key}: the regions {list(c.pieces)} overlap. Give each cell one value."
+            )
+        if cover and anywhere(domain.comm, np.any(uses == 0)):
+            listed = ", ".join(map(str, self._domain.regions))
+            raise Located(f"{c.key}: needs a value in every region. The mesh has: {listed}.")
+
+    def _check_signs(self) -> None:
+        """Capacity, diffusion and transfer, at the cell centres, unless they change with time."""
+        case, domain = self._case, self._V.mesh
+        dim, numbers = domain.topology.dim, case.values.numbers
+        checked = [case.equation.get("capacity"), case.equation.get("diffusion")]
+        checked += [
+            c for _, x in case.boundary if (c := x.get("transfer")) and c.names <= {*numbers}
+        ]
+        for c in (c for c in checked if c is not None and c.names <= {*numbers, *"xyz"}):
+            for region, piece in c.pieces.items():
+                self._check_shape(c.key, piece)
+                with at(c.key):
+                    everywhere = np.arange(
+                        domain.topology.index_map(dim).size_local, dtype=np.int32
+                    )
+                    cells = everywhere if region is None else self._domain.cells(region)
+                    cells = cells if c.names & {*"xyz"} else cells[:1]
+                    domain.topology.create_connectivity(dim, dim)
+                    x = mesh.compute_midpoints(domain, dim, cells).T
+                    values = {**numbers, **dict(zip("xyz", x, strict=True))}
+                    least = _least_eigenvalue(piece, values, len(cells))
+                strict = c.key.endswith("capacity")
+                if anywhere(domain.comm, not np.all(least > 0 if strict else least >= 0)):
+                    raise Located(
+                        f"{c.key}: must {'be positive' if strict else 'not be negative'}"
+                        f"{'' if region is None else f' in {region}'}, or the equation has no "
+                        "stable solution. Check its value and sign."
+                    )
+
+
+def _least_eigenvalue(piece: Expression | list, values: dict[str, Any], count: int) -> np.ndarray:
+    rows = piece if isinstance(piece, list) else [[piece]]
+    matrices = np.array(
+        [[np.broadcast_to(x.numeric(values), count) for x in row] for row in rows]
+    ).T
+    if not np.isfinite(matrices).all():
+        return np.full(1, np.nan)
+    eigenvalues = np.linalg.eigvalsh(matrices + matrices.transpose(0, 2, 1))
+    return eigenvalues[:, 0] + 1e-12 * np.abs(eigenvalues[:, -1])
+
+
+def _total(forms: list[ufl.Form]) -> Any:
+    return functools.reduce(operator.add, forms) if forms else None

@@ -1,0 +1,111 @@
+"""Turning the entries of a case file into numbers and expressions, with errors that say where."""
+
+import contextlib
+import graphlib
+import math
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from ..._errors import InputError
+from .expressions import RESERVED, Expression
+
+
+class Located(InputError):
+    """An error whose message already names its key."""
+
+
+@contextlib.contextmanager
+def at(key: str) -> Iterator[None]:
+    """Put the key before the message of an InputError."""
+    try:
+        yield
+    except Located:
+        raise
+    except InputError as error:
+        message = str(error)
+        raise Located(f"{key}: {message}{'' if message[-1] in '.?' else '.'}") from None
+
+
+@dataclass(frozen=True)
+class Coefficient:
+    """An expression, or nested lists of them, for each region. The region None is everywhere."""
+
+    key: str
+    pieces: dict[str | None, Any]
+    names: frozenset[str]
+
+
+class Values:
+    """Reads entries in which the parameters may stand for numbers.
+
+    Attributes:
+        numbers: The values of the parameters.
+    """
+
+    def __init__(self, parameters: dict[str, Any], series: Collection[str]) -> None:
+        for section, names in (("parameters", parameters), ("series", series)):
+            for name in names:
+                clash = name in RESERVED or (section == "series" and name in parameters)
+                if clash or not name.isidentifier():
+                    raise Located(
+                        f"{section}.{name}: this name is taken or is no name. Use letters, digits "
+                        f"and _, start with a letter, and avoid {', '.join(RESERVED)}."
+                    )
+        self._series, self.numbers = list(series), dict[str, float]()
+        expressions = {}
+        for name, value in parameters.items():
+            with at(f"parameters.{name}"):
+                expressions[name] = _expression(value, list(parameters))
+        try:
+            needs = {name: expression.names for name, expression in expressions.items()}
+            order = list(graphlib.TopologicalSorter(needs).static_order())
+        except graphlib.CycleError as error:
+            circle = " -> ".join(error.args[1])
+            raise Located(f"parameters: {circle} is a circle. Give one of them a number.") from None
+        for name in order:
+            with at(f"parameters.{name}"):
+                self.numbers[name] = float(expressions[name].numeric(self.numbers))
+
+    def number(self, key: str, value: Any) -> float:
+        with at(key):
+            return float(_expression(value, list(self.numbers)).numeric(self.numbers))
+
+    def whole(self, key: str, value: Any, most: int) -> int:
+        number = self.number(key, value)
+        if not (1 <= number <= most and math.isclose(number, round(number), rel_tol=1e-12)):
+            raise Located(
+                f"{key}: must be a whole number from 1 to the limit of {most:,}, not {number:g}."
+            )
+        return round(number)
+
+    def list(self, key: str, value: Any) -> list[float]:
+        return [self.number(key, entry) for entry in (value if type(value) is list else [value])]
+
+    def coefficient(self, key: str, value: Any, fields: str, rank: int = 0) -> Coefficient:
+        """``fields`` are the letters that it may use, and ``rank`` how deep its lists may go."""
+        known = [*fields, *self.numbers, *(self._series if "t" in fields else ())]
+        names: set[str] = set()
+
+        def parse(entry: Any, depth: int) -> Any:
+            if type(entry) is list and depth < rank:
+                return [parse(item, depth + 1) for item in entry]
+            expression = _expression(entry, known)
+            names.update(expression.names)
+            return expression
+
+        if value == {}:
+            raise Located(f"{key}: the table is empty. Name a region, as in {{ core = 1 }}.")
+        pieces = {}
+        for region, entry in value.items() if isinstance(value, dict) else [(None, value)]:
+            with at(key if region is None else f"{key}.{region}"):
+                pieces[region] = parse(entry, 0)
+        return Coefficient(key, pieces, frozenset(names))
+
+
+def _expression(value: Any, known: Collection[str]) -> Expression:
+    if type(value) is float and not math.isfinite(value):
+        raise InputError(f"must be a finite number, not {value}")
+    if type(value) not in (int, float, str):
+        raise InputError(f"must be a number or an expression in quotes, not {str(value)[:60]}")
+    return Expression(str(value), known)

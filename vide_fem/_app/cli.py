@@ -1,0 +1,122 @@
+"""The command line: its arguments, its messages and its exit status."""
+
+import argparse
+import contextlib
+import io
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+from mpi4py import MPI
+
+from .. import InputError, Interrupted, SolveError, __version__
+from . import commands
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Exit status: 0 done, 2 bad input, 1 failure while solving, 128 + n stopped by signal n."""
+    comm = MPI.COMM_WORLD
+    with contextlib.ExitStack() as stack:
+        if comm.rank > 0:
+            stack.enter_context(contextlib.redirect_stdout(io.StringIO()))
+            stack.enter_context(contextlib.redirect_stderr(io.StringIO()))
+        args = _parser().parse_args(arguments)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda text, *_, **__: print(f"Warning: {text}", file=sys.stderr)
+            return args.command(args, comm)
+    except InputError as error:
+        status, message = 2, f"Error: {error}"
+    except Interrupted as error:
+        status, message = 128 + error.signal, f"{error} Add --resume to go on."
+    except SolveError as error:
+        status, message = 1, f"Error: {error}"
+    except OSError as error:
+        if error.filename is None:
+            raise
+        status = 1
+        message = f"Error: {error.filename}: {error.strerror}. Mend that, then add --resume."
+    except KeyboardInterrupt:
+        status, message = 130, "Stopped. What was finished is kept."
+    if comm.rank == 0:
+        print(message, file=sys.stderr, flush=True)
+    if status != 130:  # A launcher may kill rank 0, with its message, once another rank fails.
+        comm.barrier()
+    return status
+
+
+def _counts(text: str) -> list[int]:
+    try:
+        return [int(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError("give whole numbers, such as 16,32,64") from None
+
+
+def _shard(text: str) -> tuple[int, int]:
+    try:
+        part, parts = map(int, text.split("/"))
+    except ValueError:
+        raise argparse.ArgumentTypeError("give I/N, such as 3/10") from None
+    return part, parts
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        "vide-fem", description="Finite elements for equations with memory. Also runs under mpirun."
+    )
+    parser.add_argument("--version", action="version", version=f"vide_fem {__version__}")
+    subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str, case: bool = False) -> argparse.ArgumentParser:
+        sub = subparsers.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        sub.set_defaults(command=getattr(commands, f"{name}_command"))
+        if case:
+            sub.add_argument("case", type=Path, help="the case file")
+            sub.add_argument(
+                "--out", type=Path, default=Path("results"), metavar="DIR", help="default: results"
+            )
+            sub.add_argument(
+                "--set",
+                action="append",
+                default=[],
+                metavar="NAME=VALUE",
+                help="change a parameter, or a key such as time.end",
+            )
+            earlier = sub.add_mutually_exclusive_group()
+            earlier.add_argument("--overwrite", action="store_true", help="replace earlier results")
+            if name != "converge":
+                earlier.add_argument(
+                    "--resume", action="store_true", help="go on from earlier results"
+                )
+        return sub
+
+    command("new", "print a starter case")
+    mesh = command("mesh", "list a mesh's size, regions and boundaries")
+    mesh.add_argument("file", type=Path)
+    mesh.add_argument(
+        "--boundaries", type=Path, metavar="FILE", help="a second file with the facets"
+    )
+    mesh.add_argument("--tags", metavar="NAME", help="the cell data that numbers the groups")
+    command("run", "solve a case", case=True)
+    sweep = command("sweep", "solve a case for many parameter values", case=True)
+    sweep.add_argument(
+        "--vary",
+        action="append",
+        default=[],
+        metavar="NAME=VALUES",
+        help="a list 0.1,0.5, a range first:last:count, or first:last:count:log",
+    )
+    sweep.add_argument(
+        "--points", type=Path, metavar="CSV", help="a table with a row for each point"
+    )
+    sweep.add_argument("--ranks-per-point", type=int, default=1, metavar="R", help="default: 1")
+    sweep.add_argument(
+        "--shard", type=_shard, metavar="I/N", help="run one of N parts, for job arrays"
+    )
+    command("merge", "write a sweep's table and plots so far").add_argument("folder", type=Path)
+    converge = command("converge", "measure errors and orders", case=True)
+    levels = converge.add_mutually_exclusive_group(required=True)
+    levels.add_argument("--steps", type=_counts, metavar="16,32,64", help="numbers of steps")
+    levels.add_argument("--cells", type=_counts, metavar="8,16,32", help="numbers of cells along x")
+    return parser

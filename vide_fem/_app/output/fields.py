@@ -1,0 +1,116 @@
+"""Fields for ParaView: a .vtu file for each time, and a .pvd file that lists them."""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+
+from ... import InputError, State
+from ..._errors import real
+from ..._space.parallel import on_root
+from ..files import replacing
+from .sampling import Sampled, Sampler, lattice, vtk_order
+
+_LINEAR = {"interval": "line", "quadrilateral": "quad", "tetrahedron": "tetra"}
+
+
+class FieldWriter:
+    """Writes the solution at the element's degree to ``path`` (.pvd) and a folder beside it.
+
+    Args:
+        times: The times to write, by interpolation within a step. Default: every state given.
+        resume: Whether the file may exist. Fields after the first written state are dropped.
+    """
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        times: Iterable[float] | None = None,
+        *,
+        resume: bool = False,
+    ) -> None:
+        self._path, self._resume = Path(path).with_suffix(".pvd"), resume
+        self._wanted = None if times is None else sorted({real("Each time", t) for t in times})
+        self._sampler: Sampler | None = None
+        self._written: list[float] = []
+
+    def write(self, state: State) -> None:
+        """Write the wanted times that the run has reached. Pass it every state. Collective."""
+        V, reached = state.u.function_space, state.t * (1 + 1e-14)
+        if self._sampler is None:
+            self._written = on_root(V.mesh.comm, lambda: self._kept(reached if state.n else -1))
+            self._sampler = Sampler(V)
+            if self._wanted is not None and self._resume:
+                self._wanted = [t for t in self._wanted if t >= state.t]
+        due = [state.t] if self._wanted is None else []
+        while self._wanted and self._wanted[0] <= reached:
+            due.append(self._wanted.pop(0))
+        for t in due:
+            if not self._written or t > self._written[-1] * (1 + 1e-14):
+                sampled = self._sampler(state.u if t >= state.t else state.at(t).u)
+                self._written.append(t)
+                on_root(V.mesh.comm, lambda field=sampled: self._store(field))  # type: ignore[misc]
+
+    def _file(self, index: int) -> Path:
+        return self._path.with_suffix("") / f"u_{index:05d}.vtu"
+
+    def _kept(self, until: float) -> list[float]:
+        if self._path.exists() and not self._resume:
+            raise InputError(f"{self._path} exists. Remove it, or pass resume=True.")
+        self._written = [t for t, _ in listed(self._path) if t <= until]
+        if self._path.exists():
+            self._list()
+        kept = {self._file(i) for i in range(len(self._written))}
+        for file in self._file(0).parent.glob("u_[0-9]*.vtu") if self._resume else ():
+            if file not in kept:
+                file.unlink()
+        return self._written
+
+    def _store(self, field: Sampled) -> None:
+        import meshio
+
+        kind = _LINEAR.get(field.shape, field.shape)
+        if field.degree > 1:
+            kind = "VTK_LAGRANGE_" + field.shape.replace("interval", "curve").upper()
+        values = field.values
+        if values.shape[1:] == (2,):  # ParaView's vectors have three components.
+            values = np.pad(values, ((0, 0), (0, 1)))
+        cells = [(kind, field.cells[:, vtk_order(field.shape, field.degree)])]
+        with replacing(self._file(len(self._written) - 1)) as partial:
+            meshio.vtu.write(partial, meshio.Mesh(field.points, cells, {"u": values}))
+        self._list()
+
+    def _list(self) -> None:
+        root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
+        collection = ElementTree.SubElement(root, "Collection")
+        for i, t in enumerate(self._written):
+            file = self._file(i).relative_to(self._path.parent).as_posix()
+            ElementTree.SubElement(collection, "DataSet", timestep=repr(t), file=file)
+        ElementTree.indent(root)
+        with replacing(self._path) as partial:
+            ElementTree.ElementTree(root).write(partial, "utf-8", xml_declaration=True)
+
+
+def listed(path: Path) -> list[tuple[float, Path]]:
+    """The times and files of a .pvd file."""
+    try:
+        entries = ElementTree.parse(path).iter("DataSet") if path.exists() else ()
+        return [(float(x.attrib["timestep"]), path.parent / x.attrib["file"]) for x in entries]
+    except (ElementTree.ParseError, KeyError, ValueError):
+        raise InputError(f"{path} is damaged. Restore it, or start again.") from None
+
+
+def read_field(path: Path) -> Sampled:
+    """A file that `FieldWriter` wrote."""
+    import meshio
+
+    data = meshio.vtu.read(path)
+    kind, cells = data.cells[0].type.removeprefix("VTK_LAGRANGE_").lower(), data.cells[0].data
+    shape = {"curve": "interval", **{short: name for name, short in _LINEAR.items()}}.get(
+        kind, kind
+    )
+    degree = next(d for d in range(1, 30) if len(lattice(shape, d)) == cells.shape[1])
+    cells = cells[:, np.argsort(vtk_order(shape, degree))]
+    return Sampled(shape, degree, data.points, cells, data.point_data["u"])

@@ -1,0 +1,91 @@
+"""A finite element function as plain arrays on rank 0, at evenly spaced nodes in each cell."""
+
+import functools
+import itertools
+from dataclasses import dataclass
+
+import basix
+import basix.ufl
+import numpy as np
+from dolfinx import cpp, fem, mesh
+
+from ..._space.compat import coordinate_map
+
+
+@dataclass(frozen=True)
+class Sampled:
+    """Lagrange cells with their nodes in DOLFINx's order, and a value at each point."""
+
+    shape: str
+    degree: int
+    points: np.ndarray
+    cells: np.ndarray
+    values: np.ndarray
+
+
+class Sampler:
+    """Samples functions of one space without loss. Collective."""
+
+    def __init__(self, V: fem.FunctionSpace) -> None:
+        domain, element = V.mesh, V.ufl_element()
+        self._shape = domain.topology.cell_type.name
+        self._degree = max(element.embedded_superdegree, coordinate_map(domain).degree)
+        even = basix.ufl.element(
+            "Lagrange",
+            self._shape,
+            self._degree,
+            basix.LagrangeVariant.equispaced,
+            shape=element.reference_value_shape or None,
+            discontinuous=element.discontinuous,
+        )
+        self._u = fem.Function(W := fem.functionspace(domain, even))
+        numbering, self._comm = W.dofmap.index_map, domain.comm
+        self._count = numbering.size_local
+        cells = W.dofmap.list[: domain.topology.index_map(domain.topology.dim).size_local]
+        self._cells = self._gather(numbering.local_to_global(cells.ravel()).reshape(cells.shape))
+        self._points = self._gather(W.tabulate_dof_coordinates()[: self._count])
+
+    def __call__(self, u: fem.Function) -> Sampled:
+        """The whole function on rank 0, and empty arrays on the others."""
+        self._u.interpolate(u)
+        values = self._gather(
+            self._u.x.array.reshape(-1, u.function_space.dofmap.bs)[: self._count]
+        )
+        values = values if u.ufl_shape else values[:, 0]
+        return Sampled(self._shape, self._degree, self._points, self._cells, values)
+
+    def _gather(self, rows: np.ndarray) -> np.ndarray:
+        return np.concatenate(self._comm.gather(rows, root=0) or [rows[:0]])
+
+
+@functools.cache
+def lattice(shape: str, degree: int) -> np.ndarray:
+    """The nodes of the reference cell, in whole steps of 1 / degree."""
+    element = basix.create_element(
+        basix.ElementFamily.P,
+        getattr(basix.CellType, shape),
+        degree,
+        basix.LagrangeVariant.equispaced,
+    )
+    return np.round(element.points * degree).astype(int)
+
+
+def vtk_order(shape: str, degree: int) -> np.ndarray:
+    """The nodes of a cell in the order that a VTU file of version 0.1 lists them."""
+    nodes = lattice(shape, degree)
+    if shape != "hexahedron":
+        return np.argsort(cpp.io.perm_vtk(getattr(mesh.CellType, shape), len(nodes)))
+    # Corners, edges, faces and the inside; in each coordinate 0, 1 or all (2) inner positions.
+    entities = (
+        "000 100 110 010 001 101 111 011 200 120 210 020 201 121 211 021 002 102 012 112 "
+        "022 122 202 212 220 221 222"
+    )
+    ranges = {"0": [0], "1": [degree], "2": range(1, degree)}
+    index = {tuple(node): i for i, node in enumerate(nodes.tolist())}
+    return np.array(
+        [
+            index[node[::-1]]
+            for entity in entities.split()
+            for node in itertools.product(*(ranges[digit] for digit in entity[::-1]))
+        ]
+    )

@@ -1,0 +1,157 @@
+"""Running one case into a result folder."""
+
+import contextlib
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from .. import Checkpoints, InputError, Interrupted, SolveError, steps
+from .._space.parallel import on_root
+from .case.build import Builder
+from .case.case import Case, naming
+from .files import exclusive, read_json, write_json
+from .output.fields import FieldWriter
+from .output.plots import animate, plot_field, plot_series
+from .output.series import SeriesWriter
+from .output.summary import changes, versions
+from .simulation import Simulation, states
+
+FORMAT = 1
+_FRAMES = 40
+_RESULTS = (
+    "checkpoint.zip*",
+    "series.csv",
+    "summary.json",
+    "fields.pvd",
+    "fields/u_*.vtu",
+    "field.png",
+    "series.png",
+    "animation.gif",
+)
+
+
+def run_case(
+    case: Case, out: Path, comm: MPI.Comm, resume: bool, overwrite: bool
+) -> dict[str, Any]:
+    """Solve a case, write its results, and return its summary. Collective."""
+    earlier = on_root(comm, lambda: _inspect(case, out, resume, overwrite))
+    simulation = Builder(comm)(case)
+    if earlier and overwrite:  # Nothing is deleted until the new case is known to start.
+        options: dict[str, Any] = {**simulation.options, "petsc_options": None}
+        with naming(case.path):
+            next(steps(simulation.problem, [0, 1e-30], **options))
+    with contextlib.ExitStack() as stack:
+
+        def claim() -> None:
+            out.mkdir(parents=True, exist_ok=True)
+            stack.enter_context(exclusive(out))
+            for file in _files(
+                out, ".*.partial", "fields/.*.partial", *(_RESULTS if overwrite else ())
+            ):
+                file.unlink()
+
+        on_root(comm, claim)
+        with naming(case.path):
+            return _solve(case, simulation, out, comm)
+
+
+def _files(out: Path, *patterns: str) -> list[Path]:
+    return [file for pattern in patterns for file in out.glob(pattern)]
+
+
+def _inspect(case: Case, out: Path, resume: bool, overwrite: bool) -> bool:
+    """Whether the folder holds results. Refuses if those may not be touched."""
+    if out.exists() and not out.is_dir():
+        raise InputError(f"--out {out} is a file. Name a folder.")
+    if not _files(out, *_RESULTS):
+        return False
+    if not (resume or overwrite):
+        raise InputError(
+            f"{out} holds earlier results. Add --resume to go on from them or --overwrite to "
+            "replace them, or choose another --out."
+        )
+    if resume and (out / "summary.json").exists():
+        summary = read_json(out / "summary.json", FORMAT)
+        if changed := changes(_identity(summary["case"], case), _identity(case.resolved, case)):
+            raise InputError(
+                f"{case.path}: cannot resume {out}, because this has changed: "
+                f"{'; '.join(changed[:8])}. Undo the change, or choose another --out."
+            )
+        if summary["status"] == "done" and not _files(out, "checkpoint.zip*"):
+            raise InputError(f"{out} is finished and its checkpoint is gone. Use --overwrite.")
+    return True
+
+
+def _identity(resolved: dict[str, Any], case: Case) -> dict[str, Any]:
+    """What must stay the same on resuming. The checkpoint itself compares the files' content."""
+    used = case.physical_parameters
+    return {
+        "parameters": {x: value for x, value in resolved["parameters"].items() if x in used},
+        "mesh": {x: resolved["mesh"].get(x) for x in ("cells", "size", "degree")},
+        **{x: resolved[x] for x in ("equation", "memory", "boundary")},
+        "solver": {x: value for x, value in resolved["solver"].items() if x != "petsc_options"},
+        "output": {x: resolved["output"][x] for x in ("probes", "fluxes")},
+    }
+
+
+def _solve(case: Case, simulation: Simulation, out: Path, comm: MPI.Comm) -> dict[str, Any]:
+    output, end = case.output, case.grid.T
+    frames = np.linspace(0, end, _FRAMES + 1).tolist() if output["animation"] else []
+    fields = FieldWriter(out / "fields.pvd", [*output["times"], *frames, end], resume=True)
+    series = SeriesWriter(
+        out / "series.csv",
+        probes=simulation.probes,
+        fluxes=simulation.fluxes,
+        exact=simulation.exact,
+        resume=True,
+    )
+    checkpoints = Checkpoints(
+        out / "checkpoint.zip",
+        output["checkpoint_interval"],
+        resume=True,
+        before_saving=lambda: on_root(comm, series.flush),
+    )
+    summary: dict[str, Any] = {
+        "format": FORMAT,
+        "status": "running",
+        "case_file": str(case.path),
+        "case": case.resolved,
+        "versions": versions(),
+        "ranks": comm.size,
+        "dofs": simulation.problem.V.dofmap.index_map.size_global,
+    }
+
+    def report(**news: Any) -> None:
+        summary.update(news)
+        on_root(comm, lambda: write_json(out / "summary.json", summary))
+
+    state = row = None
+    try:
+        with contextlib.closing(states(simulation, progress=True, checkpoints=checkpoints)) as run:
+            for state in run:
+                if row is None:
+                    report()
+                row = series.write(state)
+                fields.write(state)
+    except (SolveError, InputError, OSError) as error:
+        if state is not None:
+            status = "interrupted" if isinstance(error, Interrupted) else "failed"
+            with contextlib.suppress(OSError):
+                report(
+                    status=status,
+                    reason=str(error),
+                    last=row,
+                    stats=dataclasses.asdict(state.stats),
+                )
+        raise
+    assert state is not None
+    plot_field(state.u, out / "field.png", f"u at t = {state.t:.6g}")
+    on_root(comm, lambda: plot_series(out / "series.csv", out / "series.png"))
+    if output["animation"]:
+        on_root(comm, lambda: animate(out / "fields.pvd", out / "animation.gif"))
+    report(status="done", last=row, stats=dataclasses.asdict(state.stats))
+    return summary

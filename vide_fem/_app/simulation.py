@@ -1,0 +1,42 @@
+"""A problem with its grid and what to record: the unit of work of runs and studies."""
+
+from collections.abc import Generator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from .. import InputError, Problem, State, steps
+from .output.series import Recorder
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """What the callable of `sweep` or `converge` returns. A pair (problem, grid) serves too.
+
+    Args:
+        probes, fluxes, exact: What to record, as for `SeriesWriter`.
+        options: Further arguments of `steps`, such as ``{"rtol": 1e-10}``.
+    """
+
+    problem: Problem
+    grid: Any
+    probes: Mapping[str, Any] = field(default_factory=dict)
+    fluxes: Mapping[str, Any] = field(default_factory=dict)
+    exact: Any = None
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        Recorder(self.probes, self.fluxes, self.exact)  # Checks the names.
+
+
+def states(simulation: Simulation, **more: Any) -> Generator[State, None, None]:
+    """The steps of a simulation."""
+    return steps(simulation.problem, simulation.grid, **{**simulation.options, **more})
+
+
+def as_simulation(built: Any) -> Simulation:
+    """What a user's callable returned, checked."""
+    if isinstance(built, tuple) and len(built) == 2:
+        built = Simulation(*built)
+    if not isinstance(built, Simulation) or not isinstance(built.problem, Problem):
+        raise InputError("The callable must return (problem, grid) or a Simulation.")
+    return built

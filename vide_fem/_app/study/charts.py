@@ -1,0 +1,109 @@
+"""The plots of sweeps and convergence studies."""
+
+import math
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..output.figures import drawing, literal
+
+_MOST_PANELS = 12
+
+
+def plot_sweep(rows: list[dict[str, Any]], names: list[str], folder: Path) -> None:
+    """sweep.png has curves over the first parameter that varies, and sweep_map.png the first two."""
+    good = [row for row in rows if row["status"] == "ok"]
+    varied = [name for name in names if len({row[name] for row in rows}) > 1] or names[:1]
+    numeric = [x for x in varied if not any(isinstance(row[x], str) for row in good)]
+    if not good or not numeric:
+        return
+    results = [x for x in good[0] if x not in (*names, "status", "reason", "t")][:_MOST_PANELS]
+    _curves(good, numeric[0], [x for x in varied if x != numeric[0]], results, folder / "sweep.png")
+    if len(numeric) > 1:
+        others = [x for x in varied if x not in numeric[:2]]
+        slices = _grouped(good, others)
+        if len(slices) > 1:  # A map of the last result for each value of the other parameters.
+            panels = [
+                (f"{results[-1]}, {label}", results[-1], part) for label, part in slices.items()
+            ]
+        else:
+            panels = [(result, result, good) for result in results]
+        _maps(panels[:_MOST_PANELS], numeric[:2], folder / "sweep_map.png")
+
+
+def plot_convergence(rows: list[dict[str, Any]], refine: str, column: str, path: Path) -> None:
+    """Errors on logarithmic axes, beside a line of the expected order."""
+    shown = [row for row in rows if row[column]]
+    with drawing(path) as figure:
+        axes = figure.add_subplot(xlabel=refine, ylabel=f"L2 {column.replace('_', ' ')}")
+        if shown:
+            levels, errors = (
+                np.array([row[x] for row in shown], dtype=float) for x in (refine, column)
+            )
+            order = shown[-1]["expected_order"]
+            axes.loglog(levels, errors, "o-", label="observed")
+            slope = errors[0] / 2 * (levels / levels[0]) ** -order
+            axes.loglog(levels, slope, "k--", linewidth=1, label=f"order {order:.3g}")
+            axes.set_xticks(levels, [f"{level:g}" for level in levels])
+            axes.set_xticks([], minor=True)
+            axes.legend()
+        axes.grid(alpha=0.3)
+
+
+def _grouped(rows: list[dict[str, Any]], names: list[str]) -> dict[str, list[dict[str, Any]]]:
+    groups = defaultdict(list)
+    for row in rows:
+        groups[", ".join(f"{name} = {row[name]}" for name in names)].append(row)
+    return groups
+
+
+def _layout(count: int) -> tuple[int, int]:
+    across = 2 if count == 4 else min(count, 3)
+    return math.ceil(count / across), across
+
+
+def _scale(values: Any) -> str:
+    return "log" if min(values) > 0 and max(values) >= 50 * min(values) else "linear"
+
+
+def _curves(rows: list[dict], name: str, others: list[str], results: list[str], path: Path) -> None:
+    (down, across), groups = _layout(len(results)), _grouped(rows, others)
+    with drawing(path, 4 * across + 0.5, 3.2 * down + 0.6) as figure:
+        for i, result in enumerate(results, 1):
+            axes = figure.add_subplot(down, across, i, xlabel=literal(name), title=literal(result))
+            for label, group in groups.items():
+                x, y = np.array(sorted((row[name], row[result] or 0.0) for row in group)).T
+                axes.plot(x, y, "o-", markersize=3, label=literal(label))
+            axes.set_xscale(_scale([row[name] for row in rows]))
+            axes.grid(alpha=0.3)
+        if 1 < len(groups) <= 10:
+            figure.legend(
+                handles=axes.lines, loc="outside lower center", ncols=across, fontsize="small"
+            )
+
+
+def _maps(panels: list[tuple[str, str, list[dict]]], names: list[str], path: Path) -> None:
+    down, across = _layout(len(panels))
+    with drawing(path, 4.2 * across, 3.4 * down) as figure:
+        for i, (title, result, rows) in enumerate(panels, 1):
+            axes = figure.add_subplot(
+                down, across, i, xlabel=literal(names[0]), ylabel=literal(names[1])
+            )
+            axes.set_title(literal(title), fontsize="medium")
+            x, y, z = np.array(
+                [[row[key] for key in (*names, result)] for row in rows], dtype=float
+            ).T
+            (xs, column), (ys, line) = (np.unique(v, return_inverse=True) for v in (x, y))
+            if len(xs) * len(ys) <= 2 * len(z):
+                table = np.full((len(ys), len(xs)), np.nan)
+                table[line, column] = z
+                shown = axes.imshow(table, origin="lower", aspect="auto")
+                for axis, values in ((axes.xaxis, xs), (axes.yaxis, ys)):
+                    ticks = range(0, len(values), math.ceil(len(values) / 7))
+                    axis.set_ticks(ticks, [f"{values[tick]:.3g}" for tick in ticks])
+            else:
+                shown = axes.scatter(x, y, c=z)
+                axes.set(xscale=_scale(x), yscale=_scale(y))
+            figure.colorbar(shown)

@@ -1,0 +1,105 @@
+"""The folder of a sweep. Each point has files of its own, so jobs can share the folder."""
+
+import contextlib
+import json
+import os
+import shutil
+import uuid
+from pathlib import Path
+from typing import Any
+
+from ... import InputError
+from ..files import csv_line, read_json, write_json, write_text
+from ..output.summary import changes, versions
+from .points import Point
+
+FORMAT = 1
+
+
+class Folder:
+    """All methods are for one rank."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self._study = path, path / "study.json"
+        self._outcomes: dict[int, dict[str, Any]] = {}
+
+    def open(self, points: list[Point], identity: Any, mine: range, resume: bool) -> list[int]:
+        """Start the study or join it. Returns those of the points ``mine`` that are missing."""
+        study = {"format": FORMAT, "versions": versions(), "identity": identity, "points": points}
+        if not self._study.exists():
+            if (self.path / "results.csv").exists() and not self._study.exists():
+                raise InputError(f"{self.path} holds other results. Choose another folder.")
+            draft = self.path / f".{uuid.uuid4().hex}.json"
+            write_json(draft, study)
+            try:  # Of several jobs that start at once, one wins.
+                os.link(draft, self._study)
+            except FileExistsError:
+                pass
+            except OSError:
+                os.replace(draft, self._study)
+            draft.unlink(missing_ok=True)
+        stored = self.study()
+        changed = changes(stored["identity"], json.loads(json.dumps(identity)))
+        if changed or stored["points"] != points:
+            raise InputError(
+                f"{self.path} holds another sweep. This has changed: "
+                f"{'; '.join(changed[:8]) or 'the points'}. Undo that, or choose another folder."
+            )
+        missing = [i for i in mine if self.outcome(i) is None]
+        if len(missing) < len(mine) and not resume:
+            raise InputError(
+                f"{self.path} holds earlier results. Resume the sweep (--resume), or choose "
+                "another folder."
+            )
+        return missing
+
+    def study(self) -> dict[str, Any]:
+        if not self._study.exists():
+            raise InputError(f"{self.path} is not the folder of a sweep: it has no study.json.")
+        return read_json(self._study, FORMAT)
+
+    def point(self, index: int) -> Path:
+        """The folder of a point. Its number is that of its row in results.csv."""
+        return self.path / "points" / f"{index + 1:05d}"
+
+    def record(self, index: int, outcome: dict[str, Any]) -> None:
+        write_json(self.point(index) / "result.json", {"format": FORMAT, **outcome})
+
+    def outcome(self, index: int) -> dict[str, Any] | None:
+        """None if the point is not finished, or if its record is damaged."""
+        if index not in self._outcomes:
+            with contextlib.suppress(FileNotFoundError, InputError):
+                self._outcomes[index] = read_json(self.point(index) / "result.json", FORMAT)
+        return self._outcomes.get(index)
+
+    def merge(self, points: list[Point]) -> list[dict[str, Any]]:
+        """Write results.csv from the points so far, and return its rows."""
+        while True:
+            outcomes = [self.outcome(i) or {"status": "pending"} for i in range(len(points))]
+            columns = dict.fromkeys(
+                name for outcome in outcomes for name in outcome.get("last", ())
+            )
+            rows = [
+                {
+                    **point,
+                    "status": x["status"],
+                    **columns,
+                    **x.get("last", {}),
+                    "reason": x.get("reason", ""),
+                }
+                for point, x in zip(points, outcomes, strict=True)
+            ]
+            lines = [csv_line(rows[0]), *(csv_line(row[x] for x in rows[0]) for row in rows)]
+            write_text(self.path / "results.csv", "".join(lines))
+            # Another job may have written a fuller table just before this one.
+            if not any(
+                x["status"] == "pending" and self.outcome(i) for i, x in enumerate(outcomes)
+            ):
+                return rows
+
+    def clear(self) -> None:
+        """Remove an earlier sweep."""
+        if self._study.exists():
+            shutil.rmtree(self.path / "points", ignore_errors=True)
+            for file in (self.path / "results.csv", *self.path.glob("sweep*.png"), self._study):
+                file.unlink(missing_ok=True)

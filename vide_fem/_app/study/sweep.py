@@ -1,0 +1,139 @@
+"""Solving a problem at many points of its parameters."""
+
+import contextlib
+import dataclasses
+import gc
+import os
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from ... import InputError
+from ..._space.matrices import reusing_matrices
+from ..._space.parallel import on_root
+from ..._stepping.progress import Progress
+from ..output.series import SeriesWriter
+from ..simulation import Simulation, as_simulation, states
+from .charts import plot_sweep
+from .folder import Folder
+from .points import Point, Points, listed_points
+from .team import Team
+
+Rows = list[dict[str, Any]]
+_COLUMNS = {"status", "reason", "t", "l2_norm", "integral", "l2_error"}
+
+
+def sweep(
+    build: Callable[[Point, MPI.Comm], Any],
+    points: Points,
+    out: str | os.PathLike[str],
+    *,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+    ranks_per_point: int = 1,
+    resume: bool = False,
+    shard: tuple[int, int] | None = None,
+    identity: Any = None,
+    cost: Callable[[Point], float] | None = None,
+    progress: bool = False,
+) -> Rows:
+    """Run ``build(point, comm)`` for each point, and return the rows of results.csv. Collective.
+
+    Args:
+        build: Returns (problem, grid) or a `Simulation`, on the communicator that it is given,
+            which is the same at every call. If it reuses its mesh, equal matrices are reused too.
+        points: Lists of values by name, for all their combinations, or a list of points.
+        resume: Whether to keep the finished points in ``out`` and run the rest.
+        shard: (I, N) runs every Nth point, so that N jobs can share ``out``. I counts from 0 or 1.
+        identity: JSON data that describes the problem. Resuming with other data is refused.
+        cost: A point's rough cost. Dear points then go first, so that no group is left waiting.
+    """
+    listed, folder = listed_points(points), Folder(Path(out))
+    if taken := sorted(_COLUMNS & listed[0].keys()):
+        raise InputError(f"A parameter cannot be named {taken[0]!r}: a column of the results is.")
+    part, parts = shard or (0, 1)
+    if not 0 <= part <= parts or parts < 1:
+        raise InputError(f"The shard must be I/N with I from 0 or 1 up to N, not {part}/{parts}.")
+    mine = range(part % parts, len(listed), parts)
+    team = Team(comm, ranks_per_point)
+
+    def plan() -> list[int]:
+        missing = folder.open(listed, identity, mine, resume)
+        return missing if cost is None else sorted(missing, key=lambda i: -cost(listed[i]))
+
+    try:
+        tasks = on_root(comm, plan)
+    except Exception:
+        team.close()
+        raise
+    trouble = None
+    with reusing_matrices(), contextlib.closing(Progress(comm, progress)) as bar:
+        merge_at = time.monotonic() + 1
+        while trouble is None and (number := team.take()) < len(tasks):
+            bar.update(number / len(tasks), f"point {number + 1} of {len(tasks)}")
+            try:
+                _run_point(build, listed[tasks[number]], tasks[number], folder, team)
+            except OSError as error:  # The whole group has it.
+                trouble = error
+            if comm.rank == 0 and (began := time.monotonic()) > merge_at:
+                with contextlib.suppress(OSError):
+                    folder.merge(listed)
+                merge_at = time.monotonic() + 1 + 50 * (time.monotonic() - began)
+        gc.collect()
+        team.close()
+        bar.update(1.0, f"{len(tasks)} points")
+    for failure in filter(None, comm.allgather(trouble)):
+        raise failure
+    return on_root(comm, lambda: merge_sweep(out))
+
+
+def merge_sweep(out: str | os.PathLike[str]) -> Rows:
+    """Write a sweep's results.csv and plots from the points finished so far. Call it on one rank."""
+    folder = Folder(Path(out))
+    points = folder.study()["points"]
+    rows = folder.merge(points)
+    plot_sweep(rows, list(points[0]), folder.path)
+    return rows
+
+
+def _run_point(build: Callable, point: Point, index: int, folder: Folder, team: Team) -> None:
+    began, group = time.monotonic(), team.group
+
+    def outcome(status: str, reason: str = "", **results: Any) -> dict[str, Any]:
+        seconds = time.monotonic() - began
+        return {"point": point, "status": status, "reason": reason, "seconds": seconds, **results}
+
+    def record_alone(status: str, reason: str) -> None:
+        folder.record(index, outcome(status, reason))
+
+    def prepare() -> Simulation:
+        simulation = as_simulation(build(dict(point), group))
+        if MPI.Comm.Compare(simulation.problem.V.mesh.comm, group) > MPI.CONGRUENT:
+            raise InputError(
+                "The mesh must be made on the communicator that the callable is given."
+            )
+        if taken := sorted(simulation.probes.keys() & {*point, *_COLUMNS}):
+            raise InputError(f"The probe {taken[0]!r} has the name of another column. Rename it.")
+        return simulation
+
+    def solve() -> dict[str, Any] | OSError:
+        watched = {x: getattr(simulation, x) for x in ("probes", "fluxes", "exact")}
+        series = SeriesWriter(folder.point(index) / "series.csv", resume=True, **watched)
+        try:
+            for state in states(simulation):
+                last = series.write(state)
+                team.keep_counter_awake()
+            on_root(group, series.flush)
+        except OSError as error:  # A full disk is no fault of the point, which stays pending.
+            return error
+        return {"last": last, "stats": dataclasses.asdict(state.stats)}
+
+    simulation, failure = team.attempt(prepare, record_alone)
+    if failure is None:
+        results, failure = team.attempt(solve, record_alone)
+        if isinstance(results, OSError):
+            raise results
+    result = outcome("ok", **results) if failure is None else outcome(*failure)
+    on_root(group, lambda: folder.record(index, result))

@@ -1,0 +1,106 @@
+"""Groups of ranks that take tasks from a shared counter."""
+
+import sys
+import time
+import traceback
+from collections.abc import Callable
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+from ... import InputError, SolveError
+
+_PATIENCE = 10.0  # Seconds that a rank with an error of its own waits for its group.
+
+
+class Team:
+    """Splits ``comm`` into groups. The counter is an MPI window, so no rank has to serve it."""
+
+    def __init__(self, comm: MPI.Comm, ranks_per_point: int) -> None:
+        if (
+            not isinstance(ranks_per_point, int)
+            or ranks_per_point < 1
+            or comm.size % ranks_per_point
+        ):
+            raise InputError(
+                f"The ranks per point, {ranks_per_point}, must divide the number of ranks, "
+                f"{comm.size}. Change one of them."
+            )
+        self._comm, self._taken = comm, 0
+        self.group = comm.Split(comm.rank // ranks_per_point, comm.rank)
+        self._signals = self.group.Dup()  # Free even when the group is stuck in a collective call.
+        self._window = None
+        if comm.size > ranks_per_point:
+            self._window = MPI.Win.Allocate(8 if comm.rank == 0 else 0, 8, comm=MPI.Intracomm(comm))
+            self._window.Lock_all()
+            if comm.rank == 0:
+                self._window.Put(np.zeros(1, dtype=np.int64), 0)
+                self._window.Flush(0)
+            comm.Barrier()
+
+    def take(self) -> int:
+        """The number of the next task that no group has taken. Collective in the group."""
+        number = np.array([self._taken], dtype=np.int64)
+        self._taken += 1
+        if self._window is not None and self.group.rank == 0:
+            self._window.Fetch_and_op(np.ones(1, dtype=np.int64), number, 0)
+            self._window.Flush(0)
+        return self.group.bcast(int(number[0]), root=0)
+
+    def keep_counter_awake(self) -> None:
+        """Some networks answer a request for the counter only while rank 0 is inside MPI."""
+        if self._window is not None and self._comm.rank == 0:
+            self._comm.Iprobe()
+
+    def attempt(
+        self, work: Callable[[], Any], before_abort: Callable[[str, str], None]
+    ) -> tuple[Any, tuple[str, str] | None]:
+        """The result of ``work``, or a status and a reason if it raised on any rank of the group.
+
+        If it raised on some ranks while others wait for them in a collective call, MPI offers no
+        way back: ``before_abort`` records the failure, and the job ends.
+        """
+        result = failure = None
+        try:
+            result = work()
+        except InputError as error:
+            failure = "bad input", str(error)
+        except SolveError as error:
+            failure = "failed", str(error)
+        except Exception as error:
+            failure = "failed", traceback.format_exception_only(error)[-1].strip()
+        if self.group.size == 1:
+            return result, failure
+        arrival, deadline = self._signals.Ibarrier(), time.monotonic() + _PATIENCE
+        while failure is not None and not arrival.Test():
+            if time.monotonic() > deadline:
+                try:
+                    before_abort(*failure)
+                    print(
+                        f"Rank {self._comm.rank} failed alone, and its group is stuck: "
+                        f"{failure[1]}\n"
+                        "The point is recorded as failed. Resume the sweep to run the others.",
+                        file=sys.stderr,
+                        flush=True,
+                    )
+                    time.sleep(0.3)
+                finally:
+                    self._comm.Abort(1)
+            time.sleep(0.001)
+        arrival.Wait()
+        return result, next(filter(None, self._signals.allgather(failure)), None)
+
+    def close(self) -> None:
+        """Wait for all groups, and free the communicators. Collective."""
+        if self._window is not None:
+            self._window.Unlock_all()
+            done = self._comm.Ibarrier()
+            while not done.Test():  # A plain barrier would spin on a core.
+                time.sleep(0.002)
+            self._window.Free()
+        PETSc.garbage_cleanup(self.group)
+        self._signals.Free()
+        self.group.Free()
