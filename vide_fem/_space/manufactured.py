@@ -142,8 +142,9 @@ def _applied(integral: ufl.Integral, solution: Any, strong: ufl.Measure | None) 
             entries[index] = ufl.replace(integrand, {**mapping, other: ufl.zero(*other.ufl_shape)})
         return ufl.as_tensor(entries.tolist()) if of.ufl_shape else entries[()]
 
+    strong = strong(domain=integral.ufl_domain())
     plain, flux = coefficient(v, ufl.grad(v)), coefficient(ufl.grad(v), v)
     if isinstance(flux, ufl.classes.Zero):
         return ufl.inner(plain, v) * strong
     outward = ufl.dot(flux, ufl.FacetNormal(integral.ufl_domain()))
-    return ufl.inner(plain - ufl.div(flux), v) * strong + ufl.inner(outward, v) * ufl.ds
+    return ufl.inner(plain - ufl.div(flux), v) * strong + ufl.inner(outward, v) * ufl.ds(integral.ufl_domain())

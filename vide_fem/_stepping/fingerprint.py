@@ -16,7 +16,7 @@ def fingerprint(run: Run, t: float) -> dict[str, Any]:
     """Named parts of the problem up to time ``t``: texts, or lists of (sum, size). Collective."""
     system, V = run.system, run.problem.V
     comm, operators, boundary = system.comm, system.operators, system.boundary
-    topology = V.mesh.topology
+    topology, degree = V.mesh.topology, V.ufl_element().embedded_superdegree
     count = topology.index_map(topology.dim).size_local
     cells = np.asarray(topology.original_cell_index[:count], dtype=float)
 
@@ -30,7 +30,7 @@ def fingerprint(run: Run, t: float) -> dict[str, Any]:
     parts: dict[str, Any] = {
         "the mesh": [digest(mixer, edges), digest(mixer[:, :3], nodes[:, 0])],
         "the number of cells": str(topology.index_map(topology.dim).size_global),
-        "the element": f"degree {V.ufl_element().embedded_superdegree}, {operators.layout.total} dofs",
+        "the element": f"degree {degree}, {operators.layout.total} dofs",
         "the memory kernels": ", ".join(_describe(kernel) for kernel, _ in run.problem.memory),
         "the scheme": f"{system.scheme.tempering} tempering, {system.scheme.source} rule",
         "history": run.history,

@@ -25,10 +25,8 @@ class Prescribed:
         self.end = float(times[-1])
         starts = [0, *np.searchsorted(times, stepper.system.jumps).tolist()]
         self._stops = dict(zip(starts, [*starts[1:], len(times) - 1], strict=True))
-        self._damps, self._checks = damps, dict[int, int]()
-        for start, stop in self._stops.items():
-            if damps and (count := stop - start) >= 16:
-                self._checks[start + count // 2] = count
+        self._damps = damps
+        self._checks = {(a + b) // 2 for a, b in self._stops.items() if damps and b - a >= 16}
         self._index = 0
         self._damped: list[int] = []  # The coming steps that damp.
 
@@ -47,7 +45,7 @@ class Prescribed:
             count, self._damped = self._stops[i] - i, []
             if self._damps and count >= 6 and self._is_rough(self._times[i + count] - stepper.t):
                 self._damped = [i + count // 4, i + count // 4 + 1]
-        elif i in self._checks and self._rings(self._checks[i]):
+        elif i in self._checks and self._rings():
             self._damped = [i, i + 1]
         stepper.attempt(self._times[i + 1 :], restart or i in self._damped)
         stepper.accept()
@@ -84,7 +82,7 @@ class Prescribed:
         jump, high, minus_low = largest.tolist()
         return jump > 0.1 * (high + minus_low) + 1e-9 * abs(high)
 
-    def _rings(self, count: int) -> bool:
+    def _rings(self) -> bool:
         """Whether the last three third differences are large, alternate, and hardly decay."""
         stepper, operators = self._stepper, self._stepper.system.operators
         if len(stepper.past) < 6:
@@ -92,5 +90,7 @@ class Prescribed:
         differences = np.diff(np.array(stepper.past), 3, axis=0)
         gram = summed(operators.comm, differences * operators.volumes @ differences.T)
         a, b, c = np.sqrt(np.diag(gram)).tolist()
-        harmless = max(1e-2 / count**2, 1e-6, 3 * stepper.rtol) * stepper.scale
+        # Ringing well below the scheme's own error, about k^2 u'' / 10, does no harm.
+        bend = operators.norm(stepper.past[5] - 2 * stepper.past[3] + stepper.past[1]) / 4
+        harmless = max(bend / 10, max(1e-6, 3 * stepper.rtol) * stepper.scale)
         return c > max(8 * harmless, a / 3) and gram[0, 1] < -a * b / 2 and gram[1, 2] < -b * c / 2

@@ -24,7 +24,7 @@ _LEAST_BYTES_PER_DOF = 1500
 
 
 class Builder:
-    """Builds simulations on one communicator, and keeps meshes and tables for the next. Collective."""
+    """Builds simulations, and keeps their meshes and tables for the next. Collective."""
 
     def __init__(self, comm: MPI.Comm) -> None:
         self._comm = comm

@@ -26,7 +26,7 @@ _TERMS: dict[str, Callable[[Any, Any, Any], Any]] = {
 
 
 class Forms:
-    """Translates a case. Numbers become Constants, so that new values compile nothing. Collective."""
+    """Translates a case. Numbers become Constants: new values compile nothing. Collective."""
 
     def __init__(self, case: Case, domain: Domain, V: fem.FunctionSpace, series: dict) -> None:
         self._case, self._domain, self._V = case, domain, V
@@ -118,7 +118,7 @@ class Forms:
         return _total(forms)
 
     def _integral(self, integrand: Any, measure: ufl.Measure) -> ufl.Form:
-        """UFL's estimate of the degree grows with a long formula, until compiling takes for ever."""
+        """Caps the degree, which for a long formula would make compiling take for ever."""
         most = 2 * self._case.mesh["degree"] + (10 if self._V.mesh.topology.dim == 3 else 18)
         expanded = ufl.algorithms.expand_derivatives(integrand)
         estimate = np.max(ufl.algorithms.estimate_total_polynomial_degree(expanded))

@@ -13,7 +13,7 @@ _MOST_PANELS = 12
 
 
 def plot_sweep(rows: list[dict[str, Any]], names: list[str], folder: Path) -> None:
-    """sweep.png has curves over the first parameter that varies, and sweep_map.png the first two."""
+    """Curves over the first parameter that varies, and a map over the first two."""
     good = [row for row in rows if row["status"] == "ok"]
     varied = [name for name in names if len({row[name] for row in rows}) > 1] or names[:1]
     numeric = [x for x in varied if not any(isinstance(row[x], str) for row in good)]

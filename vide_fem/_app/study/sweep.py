@@ -90,7 +90,7 @@ def sweep(
 
 
 def merge_sweep(out: str | os.PathLike[str]) -> Rows:
-    """Write a sweep's results.csv and plots from the points finished so far. Call it on one rank."""
+    """Write a sweep's results.csv and plots from the points so far. Call it on one rank."""
     folder = Folder(Path(out))
     points = folder.study()["points"]
     rows = folder.merge(points)

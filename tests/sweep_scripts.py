@@ -1,0 +1,63 @@
+"""Sweeps that test_sweeps.py runs under mpirun."""
+
+import gc
+import json
+import resource
+import sys
+
+from mpi4py import MPI
+
+import ufl
+from petsc4py import PETSc
+
+import vide_fem as vf
+from helpers import Space
+
+
+def leaks(out):
+    """One group of two ranks, so that every object is a parallel one."""
+    spaces, marks = [], []
+
+    def build(point, comm):
+        if not spaces:
+            spaces.append(Space([6], comm=comm))
+        if point["i"] in (500, 2499):
+            gc.collect()
+            held = [MPI.COMM_SELF.Dup() for _ in range(200)]  # Handles are reused, lowest first.
+            marks.append(
+                {
+                    "objects": len(gc.get_objects()),
+                    "megabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
+                    "petsc": sum(isinstance(x, PETSc.Object) for x in gc.get_objects()),
+                    "communicators": max(x.py2f() & 0xFFFF for x in held),
+                }
+            )
+            for x in held:
+                x.Free()
+        s = spaces[0]
+        problem = vf.Problem(
+            s.V, memory=[(vf.TemperedKernel(0.5), s.number(point["i"]) * s.laplace)], u0=1.0
+        )
+        return problem, [0, 1]
+
+    table = vf.sweep(build, {"i": range(2500)}, out, ranks_per_point=2)
+    assert {row["status"] for row in table} == {"ok"}
+    if MPI.COMM_WORLD.rank == 0:
+        print(json.dumps(marks))
+
+
+def lonely(out):
+    def build(point, comm):
+        if point["i"] == 2 and comm.rank == 1:
+            raise KeyError("before the collective calls")
+        s = Space([6], comm=comm)
+        problem = s.problem(f=s.v * ufl.dx)
+        if point["i"] == 0 and comm.rank == 1:
+            raise KeyError("after the collective calls")
+        return problem, vf.Graded(1.0, 2)
+
+    vf.sweep(build, {"i": range(4)}, out, ranks_per_point=2, resume=True)
+
+
+if __name__ == "__main__":
+    {"leaks": leaks, "lonely": lonely}[sys.argv[1]](sys.argv[2])

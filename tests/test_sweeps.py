@@ -1,0 +1,151 @@
+"""Sweeps, and the traps of clusters."""
+
+import json
+import os
+import signal
+import time
+
+import pytest
+
+import vide_fem as vf
+from cases import EXACT, cli, rows, run, save
+from helpers import ROOT, finish, launch, python
+from vide_fem._app.study.points import parse_vary
+
+pytestmark = pytest.mark.serial
+SCRIPTS = ROOT / "tests/sweep_scripts.py"
+
+
+@pytest.mark.parametrize(("ranks", "per_point"), [(1, 1), (3, 1), (2, 2)])
+def test_each_row_equals_its_single_run(tmp_path, ranks, per_point):
+    varied = ["--vary", "a1=0.3,7,0.6", "--vary", "n=8,16", "--ranks-per-point", per_point]
+    python(
+        "-m",
+        "vide_fem",
+        "sweep",
+        save(tmp_path, EXACT),
+        *varied,
+        "--out",
+        tmp_path / "s",
+        ranks=ranks,
+        status=1,
+    )
+    table = rows(tmp_path / "s/results.csv")
+    assert [row["status"] for row in table] == ["ok", "ok", "bad input", "bad input", "ok", "ok"]
+    assert "alpha" in table[2]["reason"]
+    assert table[2]["l2_norm"] == table[2]["t"] == ""
+    single = run(tmp_path, EXACT, "--set", "a1=0.6", "--set", "n=8")
+    assert (table[4]["a1"], table[4]["n"]) == ("0.6", "8")
+    for name, value in single[-1].items():
+        assert float(table[4][name]) == pytest.approx(float(value), abs=1e-8)
+    assert len(rows(tmp_path / "s/points/00005/series.csv")) == len(single)
+    assert {path.name for path in tmp_path.glob("s/*.png")} == {"sweep.png", "sweep_map.png"}
+
+
+def test_ranges():
+    assert parse_vary("a=0.1:0.5:5") == ("a", [0.1, 0.2, 0.3, 0.4, 0.5])
+    assert parse_vary("a=1e-2:10:4:log") == ("a", [0.01, 0.1, 1, 10])
+    for text in ("a", "a=", "a=1:2", "a=0:1:3:log", "a=1;2"):
+        with pytest.raises(vf.InputError, match="first:last:count"):
+            parse_vary(text)
+
+
+def test_points_from_a_spreadsheet_in_shards(tmp_path):
+    (tmp_path / "p.csv").write_bytes(
+        "a1;mesh.cells\r\n0,25;2\r\n0,5;3\r\n;4\r\n1;5\r\n".encode("utf-16")
+    )
+    arguments = [
+        "sweep",
+        save(tmp_path, EXACT),
+        "--points",
+        tmp_path / "p.csv",
+        "--out",
+        tmp_path / "s",
+    ]
+    cli(*arguments, "--shard", "1/2")
+    cli("merge", tmp_path / "s")
+    assert [row["status"] for row in rows(tmp_path / "s/results.csv")] == ["pending", "ok"] * 2
+    cli(*arguments, "--shard", "1/2", status=2)
+    cli(*arguments, "--shard", "2/2", status=1)
+    table = rows(tmp_path / "s/results.csv")
+    assert [row["status"] for row in table] == ["ok", "ok", "bad input", "ok"]
+    assert [row["a1"] for row in table] == ["0.25", "0.5", "", "1"]
+
+
+def test_resuming_after_a_kill_runs_only_what_is_missing(tmp_path, capsys):
+    out = tmp_path / "s"
+    arguments = ["sweep", save(tmp_path, EXACT), "--vary", "a1=0.1:0.9:24", "--out", out]
+    process = launch("-m", "vide_fem", *arguments)
+    while len(list(out.glob("points/*/result.json"))) < 3:
+        assert process.poll() is None
+        time.sleep(0.005)
+    os.killpg(process.pid, signal.SIGKILL)
+    finish(process, -signal.SIGKILL)
+    done = {path: path.stat().st_mtime_ns for path in out.glob("points/*/result.json")}
+    assert len(done) < 24
+    cli(*arguments, "--resume", "--set", "lambda=2", status=2)
+    assert "parameters.lambda (was 1.0, is 2)" in capsys.readouterr().err
+    python("-m", "vide_fem", *arguments, "--resume", ranks=2)
+    assert done == {path: path.stat().st_mtime_ns for path in done}
+    assert [row["status"] for row in rows(out / "results.csv")] == ["ok"] * 24
+
+
+def test_jobs_and_groups_share_a_cold_cache_and_survive_a_stale_lock(tmp_path):
+    cache, case = {"XDG_CACHE_HOME": str(tmp_path / "cache")}, save(tmp_path, EXACT)
+    arguments = [
+        "-m",
+        "vide_fem",
+        "sweep",
+        case,
+        "--vary",
+        "mesh.degree=2,2,3,3",
+        "--out",
+        tmp_path / "s",
+    ]
+    jobs = [launch(*arguments, "--shard", f"{i}/2", ranks=1 + i, env=cache) for i in (0, 1)]
+    for job in jobs:
+        finish(job)
+    assert [row["status"] for row in rows(tmp_path / "s/results.csv")] == ["ok"] * 4
+    for marker in tmp_path.glob("cache/**/*.c.cached"):  # As if killed while compiling.
+        marker.unlink()
+    finish(launch("-m", "vide_fem", "run", case, "--out", tmp_path / "r", env=cache), timeout=100)
+
+
+def test_2500_solves_leak_nothing(tmp_path):
+    early, late = json.loads(python(SCRIPTS, "leaks", tmp_path, ranks=2).splitlines()[0])
+    assert late["objects"] - early["objects"] < 2000
+    assert late["megabytes"] - early["megabytes"] < 15
+    assert late["petsc"] <= early["petsc"] + 10
+    assert late["communicators"] <= early["communicators"] + 10
+
+
+def test_an_exception_on_one_rank_of_a_group_hangs_nobody(tmp_path):
+    assert "stuck" in python(SCRIPTS, "lonely", tmp_path, ranks=2, status=None)
+    python(SCRIPTS, "lonely", tmp_path, ranks=2)
+    table = rows(tmp_path / "results.csv")
+    assert [row["status"] for row in table] == ["failed", "ok", "failed", "ok"]
+    assert table[0]["reason"] == "KeyError: 'after the collective calls'"
+
+
+def test_ranks_use_one_blas_thread():
+    script = (
+        "import os; [os.environ.pop(x) for x in list(os.environ) if x.endswith('NUM_THREADS')]\n"
+        "import vide_fem, threadpoolctl\n"
+        "pools = [x for x in threadpoolctl.threadpool_info() if x['user_api'] == 'blas']\n"
+        "print('most', max(x['num_threads'] for x in pools))"
+    )
+    assert python("-c", script, ranks=2).split().count("1") == 2
+
+
+def test_meshes_and_unchanged_matrices_are_reused(tmp_path, monkeypatch):
+    from vide_fem._app.case import build
+    from vide_fem._space import matrices
+
+    made = []
+    for module, name in ((matrices, "Matrix"), (build, "box_domain")):
+        real = getattr(module, name)
+        monkeypatch.setattr(module, name, lambda *x, f=real, n=name: made.append(n) or f(*x))
+    varied = ["--vary", "a1=0.2,0.4,0.6", "--vary", "lambda=2,3"]
+    cli("sweep", save(tmp_path, EXACT), *varied, "--out", tmp_path / "s")
+    assert made.count("box_domain") == 2  # One checks the case.
+    assert made.count("Matrix") == 5  # Two masses, B, and two of A.
