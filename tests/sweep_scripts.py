@@ -15,12 +15,10 @@ from helpers import Space
 
 
 def leaks(out):
-    """One group of two ranks, so that every object is a parallel one."""
-    spaces, marks = [], []
+    """One group of two ranks, and a new mesh for each point: the worst case."""
+    marks = []
 
     def build(point, comm):
-        if not spaces:
-            spaces.append(Space([6], comm=comm))
         if point["i"] in (500, 2499):
             gc.collect()
             held = [MPI.COMM_SELF.Dup() for _ in range(200)]  # Handles are reused, lowest first.
@@ -34,7 +32,7 @@ def leaks(out):
             )
             for x in held:
                 x.Free()
-        s = spaces[0]
+        s = Space([6], comm=comm)
         problem = vf.Problem(
             s.V, memory=[(vf.TemperedKernel(0.5), s.number(point["i"]) * s.laplace)], u0=1.0
         )

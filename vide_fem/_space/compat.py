@@ -1,6 +1,7 @@
 """Every difference between the supported DOLFINx versions, 0.9 to 0.11."""
 
 import inspect
+import sys
 from typing import Any
 
 from mpi4py import MPI
@@ -41,3 +42,16 @@ def coordinate_map(domain: mesh.Mesh) -> Any:
     """The map from the reference cell."""
     geometry = domain.geometry
     return geometry.cmaps[0] if hasattr(type(geometry), "cmaps") else geometry.cmap
+
+
+def release_ufl_traversers() -> None:
+    """Free the expressions, and with them the meshes and communicators, that UFL has visited.
+
+    From 2025 on, UFL differentiates with ``functools.singledispatchmethod``, which in Python
+    3.13.0 to 3.13.2 never lets go of an instance (CPython issue 127750).
+    """
+    module = sys.modules.get("ufl.corealg.dag_traverser")
+    classes = [module.DAGTraverser] if module else []
+    for kind in classes:
+        classes += kind.__subclasses__()
+        getattr(vars(kind).get("process"), "_method_cache", {}).clear()

@@ -147,4 +147,6 @@ def _applied(integral: ufl.Integral, solution: Any, strong: ufl.Measure | None) 
     if isinstance(flux, ufl.classes.Zero):
         return ufl.inner(plain, v) * strong
     outward = ufl.dot(flux, ufl.FacetNormal(integral.ufl_domain()))
-    return ufl.inner(plain - ufl.div(flux), v) * strong + ufl.inner(outward, v) * ufl.ds(integral.ufl_domain())
+    return ufl.inner(plain - ufl.div(flux), v) * strong + ufl.inner(outward, v) * ufl.ds(
+        integral.ufl_domain()
+    )

@@ -13,7 +13,7 @@ from petsc4py import PETSc
 
 from .._errors import InputError
 from .jit import compile_form
-from .parallel import anywhere, summed
+from .parallel import anywhere, lasting, summed
 from .values import owned
 
 _KEPT_MATRICES = 12
@@ -28,7 +28,7 @@ class Layout:
 
     def __init__(self, V: fem.FunctionSpace) -> None:
         numbering, self.block = V.dofmap.index_map, V.dofmap.index_map_bs
-        self.comm, self.size = V.mesh.comm, owned(V)
+        self.comm, self.size = lasting(V.mesh.comm), owned(V)
         self.first = numbering.local_range[0] * self.block
         self.total = numbering.size_global * self.block
         self.diagonal = np.arange(self.size, dtype=np.int64) * (self.total + 1) + self.first

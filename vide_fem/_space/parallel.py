@@ -96,3 +96,21 @@ def end_job_on_uncaught_error() -> None:
             MPI.COMM_WORLD.Abort(1)
 
     sys.excepthook = report_and_abort
+
+
+_lasting: dict[tuple[int, ...], MPI.Comm] = {}
+
+
+def lasting(comm: MPI.Comm) -> MPI.Comm:
+    """A communicator with the ranks of ``comm`` that outlives it, for PETSc objects. Collective.
+
+    petsc4py frees a dropped parallel object only at a later cleanup on the same communicator.
+    Every mesh has a new one, so objects on that would stay for ever, and the communicator too.
+    """
+    group, world = comm.Get_group(), MPI.COMM_WORLD.Get_group()
+    ranks = tuple(MPI.Group.Translate_ranks(group, list(range(comm.size)), world))
+    group.Free()
+    world.Free()
+    if ranks not in _lasting:
+        _lasting[ranks] = comm.Dup()
+    return _lasting[ranks]

@@ -103,6 +103,7 @@ class Keeper:
                 run.stats.time.update({x: run.stats.time.get(x, 0) + value[x] for x in value})
             else:
                 setattr(run.stats, name, value)
+        run.seconds += sum(data["stats"]["time"].values())
         self._saved_step = run.stepper.n if path == self._path else -1
         return True
 
@@ -135,14 +136,13 @@ class Keeper:
         run = self._run
         if self._settings.before_saving is not None:
             self._settings.before_saving()
-        run.stepper.report()
         (stepper, arrays), (control, more) = run.stepper.save(), run.control.save()
         data = {
             "problem": fingerprint(run, run.stepper.t),
             "stepper": stepper,
             "control": control,
             "calibration": run.calibration,
-            "stats": dataclasses.asdict(run.stats),
+            "stats": dataclasses.asdict(run.report()),
         }
         archive.write(self._path, run.problem.V, data, arrays | more)
         self._saved_at, self._saved_step = monotonic(), run.stepper.n

@@ -12,16 +12,18 @@ from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
 from .._errors import InputError, real
+from .._space.compat import release_ufl_traversers
 from .._space.flux import Flux
 from .._space.measure import Measurements
+from .._space.parallel import lasting
 from .._space.problem import Problem, facet_indices
-from .._space.values import assign
 from .._time.grids import Adaptive, Graded, given_times, graded_times
 from .._time.kernels import smoothness
 from .adaptive import Controller
 from .calibrate import Calibration, calibrate
 from .prescribed import Prescribed
 from .scheme import CrankNicolson
+from .stats import Stats
 from .stepper import Stepper
 from .system import System
 
@@ -33,6 +35,7 @@ class Run:
 
     Attributes:
         calibration: With `Adaptive`, the grid that the pilot runs were made for and their result.
+        seconds: The time spent so far, without that of the caller between steps.
     """
 
     def __init__(
@@ -69,8 +72,8 @@ class Run:
     def start(self) -> None:
         """Assemble the problem."""
         began, grid = perf_counter(), self.grid
-        # petsc4py cannot free parallel objects when Python drops them, only at such a call.
-        PETSc.garbage_cleanup(self.problem.V.mesh.comm)
+        release_ufl_traversers()
+        PETSc.garbage_cleanup(lasting(self.problem.V.mesh.comm))
         jumps = tuple(grid.breakpoints) if isinstance(grid, Graded | Adaptive) else ()
         compressed = self.history == "compressed"
         self.system = System(self.problem, self._scheme, compressed, jumps, self._petsc_options)
@@ -78,11 +81,11 @@ class Run:
             self._check_transform(self.system.kappa * np.diff(self._times).max())
         self.stepper = Stepper(self.system, self.rtol)
         self.stats = self.system.stats
-        self.stats.time["setup"] += perf_counter() - began
+        self.stats.time["setup"] = self.seconds = perf_counter() - began
 
     def plan(self) -> None:
         """Set up the step control."""
-        grid, spent = self.grid, self.stats.time
+        grid = self.grid
         self.control: Prescribed | Controller
         if not isinstance(grid, Adaptive):
             damps = isinstance(grid, Graded) and grid.gamma is None
@@ -90,31 +93,36 @@ class Run:
             return
         purpose = [grid.T, grid.tol, *grid.breakpoints]
         if self.calibration.get("grid") != purpose:
-            began, before = perf_counter(), sum(spent.values())
+            began = perf_counter()
             result = dataclasses.asdict(calibrate(self.system, grid))
             self.calibration = {"grid": purpose, "result": result}
             self.stats.rejected_steps = self.stats.damping_steps = 0
-            spent["other"] += perf_counter() - began - (sum(spent.values()) - before)
+            self.seconds += perf_counter() - began
         found = Calibration(**self.calibration["result"])
         self.control = Controller(self.stepper, grid, found.threshold, found.scale, found.longest)
 
     def advance(self) -> bool:
         """Take one step, unless the end is reached."""
-        began, spent = perf_counter(), self.stats.time
-        before = sum(spent.values())
+        began = perf_counter()
         if self.system.follow_changes(self.stepper.t):
             self.stepper.forget_forecast()
         moved = self.control.advance()
         if not moved and self.calibration and not self.calibration["result"]["confirmed"]:
             self._warn("Adaptive could not confirm its error. Compare with a run at a smaller tol.")
-        self.stats.steps = self.stepper.n
-        spent["other"] += perf_counter() - began - (sum(spent.values()) - before)
+        self.seconds += perf_counter() - began
         return moved
+
+    def report(self) -> Stats:
+        """The statistics, brought up to date."""
+        if not self.finished:
+            self.stepper.report()
+        self.stats.steps, spent = self.stepper.n, self.stats.time
+        spent["other"] += self.seconds - sum(spent.values())
+        return self.stats
 
     def show(self) -> None:
         """Put the present solution and time where the user's expressions see them."""
-        assign(self.system.u, self.stepper.past[-1])
-        self.system.set_time(self.stepper.t)
+        self.system.show(self.stepper.t, self.stepper.past[-1])
 
     def finish(self) -> None:
         """Free what only stepping needs."""

@@ -53,9 +53,7 @@ class State:
     @property
     def stats(self) -> Stats:
         """What the run has cost so far."""
-        if not self._run.finished:
-            self._run.stepper.report()
-        return self._run.stats
+        return self._run.report()
 
     def at(self, t: float) -> "State":
         """The solution at a time within the last step, by linear interpolation (second order)."""

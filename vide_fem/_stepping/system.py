@@ -45,7 +45,8 @@ class System:
         self.u = fem.Function(problem.V, name="u")
         Interpolant("u0", problem.u0, problem.V).write(self.u)
         self.operators = operators = Operators(problem)
-        self.comm, self.initial = operators.comm, self.u.x.array[: operators.layout.size].copy()
+        self._shown = self.u.x.array[: operators.layout.size]
+        self.comm, self.initial = operators.comm, self._shown.copy()
         if anywhere(self.comm, not np.isfinite(self.initial).all()):
             raise InputError("u0 is NaN or infinite at some dofs. Check it on the whole mesh.")
         self.boundary = Boundary(problem)
@@ -60,6 +61,13 @@ class System:
         """Show the time ``t`` to the user's expressions."""
         for clock, value in self._readings:
             value[()] = reading(clock, t)
+
+    def show(self, t: float, U: np.ndarray) -> None:
+        """Put a solution into ``u``, and its time into the user's expressions. Collective."""
+        self._shown[:] = U
+        if self.comm.size > 1:
+            self.u.x.scatter_forward()
+        self.set_time(t)
 
     def size(self, U: np.ndarray) -> np.ndarray:
         """The norm of a solution, and of its distance from the mean of u0. Collective."""

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import gc
 import os
 import time
 from collections.abc import Callable
@@ -81,7 +80,6 @@ def sweep(
                 with contextlib.suppress(OSError):
                     folder.merge(listed)
                 merge_at = time.monotonic() + 1 + 50 * (time.monotonic() - began)
-        gc.collect()
         team.close()
         bar.update(1.0, f"{len(tasks)} points")
     for failure in filter(None, comm.allgather(trouble)):

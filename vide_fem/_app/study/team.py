@@ -9,7 +9,6 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-from petsc4py import PETSc
 
 from ... import InputError, SolveError
 
@@ -101,6 +100,5 @@ class Team:
             while not done.Test():  # A plain barrier would spin on a core.
                 time.sleep(0.002)
             self._window.Free()
-        PETSc.garbage_cleanup(self.group)
         self._signals.Free()
         self.group.Free()
