@@ -24,7 +24,7 @@ lint:
 
 # All groups take about an hour. Choose some with: make bench ONLY="baselines steps"
 bench:
-	$(ENV) python3 benchmarks/run.py $(ONLY)
+	$(ENV) $(if $(filter rivals,$(ONLY)),--with rivals) python3 benchmarks/run.py $(ONLY)
 
 image:
 	scripts/image

@@ -6,12 +6,13 @@ import resource
 import sys
 import time
 
+import vide_fem as vf
 from mpi4py import MPI
+from vide_fem._space import linear
 
 import numpy as np
 
 import baselines
-import vide_fem as vf
 from problems import Benchmark
 
 
@@ -19,7 +20,9 @@ def run(solver, benchmark):
     problem, comm, extra = benchmark.problem(), MPI.COMM_WORLD, {}
     comm.barrier()
     began = time.perf_counter()
-    if solver == "vide_fem":
+    if solver in ("vide_fem", "unrecycled"):
+        if solver == "unrecycled":
+            linear._RECYCLE_FROM = np.inf
         result = vf.solve(problem, vf.Graded(1.0, benchmark.steps))
         u, extra = result.u, dataclasses.asdict(result.stats)
     else:  # The default grading for the benchmark's kernels.

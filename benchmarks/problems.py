@@ -2,13 +2,12 @@
 
 from dataclasses import dataclass
 
+import vide_fem as vf
 from mpi4py import MPI
 
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-
-import vide_fem as vf
 
 
 @dataclass(frozen=True)

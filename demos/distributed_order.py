@@ -1,11 +1,11 @@
 """A kernel of one's own: the mean of t^(alpha - 1) / Gamma(alpha) over a range of alpha."""
 
+import vide_fem as vf
+
 import numpy as np
 import ufl
 from dolfinx import fem
 from scipy import special
-
-import vide_fem as vf
 
 
 class DistributedOrderKernel:

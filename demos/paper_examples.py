@@ -5,11 +5,11 @@ mpirun -n 2 python demos/paper_examples.py [--cells 256]
 
 import argparse
 
+import vide_fem as vf
+
 import numpy as np
 import ufl
 from dolfinx import fem
-
-import vide_fem as vf
 
 VERTEX_RULE = {"quadrature_rule": "vertex", "quadrature_degree": 1}
 

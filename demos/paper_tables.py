@@ -10,13 +10,13 @@ import sys
 import warnings
 from pathlib import Path
 
+import vide_fem as vf
 from mpi4py import MPI
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
-import vide_fem as vf
 from paper_examples import VERTEX_RULE, example
 
 SCHEME = vf.CrankNicolson(tempering="transform", source="trapezoid")

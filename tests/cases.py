@@ -2,9 +2,9 @@
 
 import csv
 
-import numpy as np
-
 from vide_fem._app.cli import main
+
+import numpy as np
 
 # u = (1 + t^1.5) exp(-t) x (1 - x), which P2 represents exactly in space.
 EXACT = """

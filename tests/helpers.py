@@ -8,14 +8,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+import vide_fem as vf
 from mpi4py import MPI
 
 import mpmath
 import numpy as np
 import ufl
 from dolfinx import fem
-
-import vide_fem as vf
 
 ROOT = Path(__file__).parent.parent
 

@@ -5,12 +5,12 @@ import json
 import resource
 import sys
 
+import vide_fem as vf
 from mpi4py import MPI
 
 import ufl
 from petsc4py import PETSc
 
-import vide_fem as vf
 from helpers import Space
 
 
@@ -40,7 +40,7 @@ def leaks(out):
 
     table = vf.sweep(build, {"i": range(2500)}, out, ranks_per_point=2)
     assert {row["status"] for row in table} == {"ok"}
-    if MPI.COMM_WORLD.rank == 0:
+    if MPI.COMM_WORLD.rank == 1:  # Rank 0 also holds the table, which does grow.
         print(json.dumps(marks))
 
 

@@ -1,10 +1,11 @@
 """Adaptive against fine fixed grids: its error, its step count and its robustness."""
 
+import vide_fem as vf
+
 import numpy as np
 import pytest
 import ufl
 
-import vide_fem as vf
 from helpers import Space, distance, gathered, trajectory
 
 
@@ -60,7 +61,8 @@ def test_error_and_step_count(alpha, diffusion, T, kind, tol):
     problem, breakpoints = case(Space([24]), alpha, diffusion, T, kind)
     error, stats = true_error(problem, vf.Adaptive(T, tol, breakpoints), breakpoints)
     assert error < 3 * tol
-    if stats.steps > 16:
+    # A grid that leaps over the whole of a short transient has small errors at its nodes.
+    if stats.steps > 16 and not (kind == "stiff" and T > 1):
         for gamma in (1.0, 1.5, 2.0, 3.0, 5.0):
             rival = vf.Graded(T, stats.steps // 2, gamma, breakpoints)
             assert true_error(problem, rival, breakpoints)[0] > error

@@ -1,5 +1,6 @@
 """Bad input raises on all ranks, and names the cause."""
 
+import vide_fem as vf
 from mpi4py import MPI
 
 import numpy as np
@@ -7,7 +8,6 @@ import pytest
 import ufl
 from dolfinx import fem
 
-import vide_fem as vf
 from helpers import Space, python
 
 pytestmark = pytest.mark.ranks

@@ -4,17 +4,18 @@ import json
 import math
 import re
 
+import vide_fem as vf
+from vide_fem._app.case.expressions import Expression
+from vide_fem._app.spreadsheet import read_series
+
 import numpy as np
 import pytest
 import ufl
 from hypothesis import given
 from hypothesis import strategies as st
 
-import vide_fem as vf
 from cases import EXACT, SQUARE, cli, numbers, rows, run, save
 from helpers import ROOT, Space, orders, python
-from vide_fem._app.case.expressions import Expression
-from vide_fem._app.spreadsheet import read_series
 
 pytestmark = pytest.mark.serial
 

@@ -3,15 +3,15 @@
 import os
 import signal
 
+import vide_fem as vf
 from mpi4py import MPI
+from vide_fem._space.parallel import on_root
 
 import numpy as np
 import pytest
 import ufl
 
-import vide_fem as vf
 from helpers import Space, gathered
-from vide_fem._space.parallel import on_root
 
 COMM = MPI.COMM_WORLD
 

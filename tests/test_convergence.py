@@ -1,10 +1,11 @@
 """Convergence studies and manufactured solutions."""
 
+import vide_fem as vf
+
 import numpy as np
 import pytest
 import ufl
 
-import vide_fem as vf
 from cases import EXACT, cli, rows, save
 from helpers import Space, assert_second_order
 

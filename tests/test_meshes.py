@@ -2,7 +2,9 @@
 
 import itertools
 
+import vide_fem as vf
 from mpi4py import MPI
+from vide_fem._space.parallel import on_root
 
 import dolfinx
 import meshio
@@ -11,9 +13,7 @@ import pytest
 import ufl
 from dolfinx import fem
 
-import vide_fem as vf
 from helpers import ROOT, Space
-from vide_fem._space.parallel import on_root
 
 COMM = MPI.COMM_WORLD
 

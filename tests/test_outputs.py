@@ -2,17 +2,17 @@
 
 import itertools
 
+import vide_fem as vf
 from mpi4py import MPI
+from vide_fem._app.output.fields import listed
 
 import dolfinx
 import numpy as np
 import pytest
 from PIL import Image
 
-import vide_fem as vf
 from cases import EXACT, rows, run
 from helpers import Space
-from vide_fem._app.output.fields import listed
 
 
 def vtk_values(path, points):

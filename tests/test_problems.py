@@ -2,6 +2,7 @@
 
 import math
 
+import vide_fem as vf
 from mpi4py import MPI
 
 import numpy as np
@@ -10,7 +11,6 @@ import ufl
 from dolfinx import fem
 from scipy import integrate
 
-import vide_fem as vf
 from distributed_order import DistributedOrderKernel
 from helpers import (
     ROOT,
@@ -215,6 +215,7 @@ def test_a_switched_boundary_value_does_not_ring():
     t, near = np.transpose([(state.t, state.probe([1 / 400])) for state in states])
     assert 0.3 in t
     assert not near[t <= 0.3].any()
+    assert near.max() < 1.01
     assert np.abs(np.diff(near[t > 0.35], 2)).max() < 1e-4
 
 

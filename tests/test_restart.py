@@ -7,12 +7,13 @@ import shutil
 import signal
 import time
 
+from vide_fem._app.output.fields import listed, read_field
+
 import numpy as np
 import pytest
 
 from cases import SQUARE, cli, numbers, run, save
 from helpers import ROOT, finish, launch, python
-from vide_fem._app.output.fields import listed, read_field
 
 pytestmark = pytest.mark.serial
 

@@ -2,11 +2,12 @@
 
 import math
 
+import vide_fem as vf
+
 import numpy as np
 import pytest
 import ufl
 
-import vide_fem as vf
 from helpers import ROOT, Space, orders
 
 pytestmark = pytest.mark.ranks

@@ -1,12 +1,12 @@
 """The scheme against exact solutions, its convergence theory and a dense second implementation."""
 
+import vide_fem as vf
 from mpi4py import MPI
 
 import numpy as np
 import pytest
 import ufl
 
-import vide_fem as vf
 from helpers import Space, distance, largest_error, orders, reference, trajectory
 
 
@@ -50,6 +50,7 @@ def test_sub_communicators_solve_different_problems():
     [
         ([64], 4000, 1.0, {}),
         ([64], 1500, 20.0, {"A": None, "memory": (0.97, 0.0)}),
+        ([16], 8000, 200.0, {"A": None, "memory": (0.999, 0.0)}),
         ([64], 300, 1e5, {"memory": (0.05, 0.0)}),
         ([60, 60], 400, 1.0, {}),
         ([60, 60], 200, 3.0, {"A": None, "memory": (0.9, 0.1)}),
@@ -104,7 +105,7 @@ def singular(alpha, kappa=1.0):
 def test_three_regimes_of_the_grading(gamma, low, high):
     scheme = vf.CrankNicolson("transform", "trapezoid")
     grids = [vf.Graded(1.0, N, gamma) for N in (256, 512)]
-    errors = [largest_error(*singular(0.3), grid, scheme=scheme) for grid in grids]
+    errors = [largest_error(*singular(0.3), grid, scheme=scheme, rtol=1e-11) for grid in grids]
     assert low < orders(errors)[0] < high
 
 

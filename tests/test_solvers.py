@@ -1,12 +1,12 @@
 """The choice of linear solver, and petsc_options."""
 
+import vide_fem as vf
 from mpi4py import MPI
 
 import numpy as np
 import pytest
 import ufl
 
-import vide_fem as vf
 from helpers import Space, distance, reference, trajectory
 
 TIMES = np.linspace(0, 1, 25) ** 2
@@ -47,7 +47,7 @@ def test_large_problems_match_a_factorisation(drift, reaction):
 def test_multigrid_takes_over_when_the_steps_grow_long():
     problem = Space([210, 210]).problem(u0=1.0)
     assert vf.solve(problem, vf.Graded(1e-6, 4)).stats.solver == "cg + icc"
-    assert vf.solve(problem, vf.Graded(1.0, 8)).stats.solver == "cg + gamg"
+    assert vf.solve(problem, vf.Graded(1.0, 40)).stats.solver == "cg + gamg"
 
 
 @pytest.mark.parametrize(

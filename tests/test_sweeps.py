@@ -5,12 +5,13 @@ import os
 import signal
 import time
 
+import vide_fem as vf
+from vide_fem._app.study.points import parse_vary
+
 import pytest
 
-import vide_fem as vf
 from cases import EXACT, cli, rows, run, save
 from helpers import ROOT, finish, launch, python
-from vide_fem._app.study.points import parse_vary
 
 pytestmark = pytest.mark.serial
 SCRIPTS = ROOT / "tests/sweep_scripts.py"

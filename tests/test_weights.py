@@ -1,16 +1,16 @@
 """Kernels, weights and the history, against high precision and against each other."""
 
-import mpmath
-import numpy as np
-import pytest
-from hypothesis import given
-from hypothesis import strategies as st
-
 from vide_fem._errors import InputError
 from vide_fem._time.grids import Graded, graded_times
 from vide_fem._time.history import History
 from vide_fem._time.kernels import PronyKernel, TemperedKernel
 from vide_fem._time.weights import own_weights, past_weights
+
+import mpmath
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 pytestmark = pytest.mark.serial
 

@@ -15,9 +15,9 @@ class Prescribed:
     """Takes a `Stepper` through ``times``, with an Euler step at the start and after each jump.
 
     Crank-Nicolson never damps the stiffest part of rough data, and the first steps of a graded
-    grid are too short to do it. With ``damps``, two Euler steps, which keep second order,
-    come a quarter of the way from a discontinuous start. Milder roughness gets them only if the
-    solution is found to ring.
+    grid are too short to do it. With ``damps``, a discontinuous start gets Euler steps at 1/4,
+    1/8, 1/16, ... of the way, which keep second order. Milder roughness gets two at half way, and
+    only if the solution is found to ring.
     """
 
     def __init__(self, stepper: Stepper, times: np.ndarray, damps: bool) -> None:
@@ -44,7 +44,8 @@ class Prescribed:
         if restart:
             count, self._damped = self._stops[i] - i, []
             if self._damps and count >= 6 and self._is_rough(self._times[i + count] - stepper.t):
-                self._damped = [i + count // 4, i + count // 4 + 1]
+                offsets = {count >> shift for shift in range(2, count.bit_length())}
+                self._damped = [i + offset for offset in (*offsets, count // 4 + 1)]
         elif i in self._checks and self._rings():
             self._damped = [i, i + 1]
         stepper.attempt(self._times[i + 1 :], restart or i in self._damped)
@@ -72,15 +73,16 @@ class Prescribed:
         factors = [1.0] * (len(others) - len(memory)) + memory
         product, diagonal = np.zeros((2, len(U)))
         for factor, K in zip(factors, others, strict=True):
-            product += factor * K.times(U)
+            product += factor * (K.times(U) - U * K.times(np.ones_like(U)))
             diagonal += factor * K.diagonal
         stiff = span * diagonal > 1000 * mass.diagonal
         stiff[system.boundary.dofs] = False
-        found = [np.abs(product[stiff] / diagonal[stiff]), U, -U]
-        largest = np.array([values.max(initial=-np.inf) for values in found])
+        values = np.append(U, system.boundary.at(self._stepper.t + 0.3 * span))
+        found = [np.abs(product[stiff] / diagonal[stiff]), values, -values]
+        largest = np.array([x.max(initial=-np.inf) for x in found])
         system.comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
         jump, high, minus_low = largest.tolist()
-        return jump > 0.1 * (high + minus_low) + 1e-9 * abs(high)
+        return jump > 0.15 * (high + minus_low) + 1e-9 * abs(high)
 
     def _rings(self) -> bool:
         """Whether the last three third differences are large, alternate, and hardly decay."""

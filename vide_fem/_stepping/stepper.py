@@ -71,6 +71,7 @@ class Stepper:
         self.n, self.t, self.attempted = 0, 0.0, False
         self._sizes = system.size(system.initial)
         self.scale = scale_of(self._sizes)
+        self._path, self._measured, self._slack = 0.0, 0, _SLACK
         # Extrapolation amplifies the noise that a recycled basis cannot represent.
         self._extrapolates = system.load.nonlinear or not self._solver.recycles
         self._means = np.zeros((3 if self._extrapolates else 0, size))
@@ -152,6 +153,12 @@ class Stepper:
         """Let the newest solution count towards `scale`, which tolerances are relative to."""
         self._sizes = np.maximum(self._sizes, self.system.size(self.past[-1]))
         self.scale = scale_of(self._sizes)
+        if self.n > self._measured:
+            change = self.system.operators.norm(self.past[-1] - self.past[-2])
+            self._path += change * (self.n - self._measured)
+            self._measured = self.n
+        # In an undamped wave, residuals resonate: their effect grows with the path travelled.
+        self._slack = _SLACK / (1 + (self._path / (3 * self.scale)) ** 1.5 if self.scale else 1)
 
     def report(self) -> None:
         """Bring the counts in the statistics up to date."""
@@ -178,6 +185,7 @@ class Stepper:
         """Plain data, and arrays with a column for each dof, from which to `restore`."""
         history, arrays = self._history.save()
         data = {"n": self.n, "t": self.t, "sizes": self._sizes.tolist(), "history": history}
+        data["path"] = [self._path, self._measured, self._slack]
         arrays["solutions"] = np.array(self.past)
         for name, step in (("last", self.last), ("previous", self._spare)):
             data[name] = [step.start, step.end, step.euler, step.decay]
@@ -189,6 +197,7 @@ class Stepper:
         self._history.restore(data["history"], arrays)
         self.n, self.t, self._sizes = data["n"], data["t"], np.array(data["sizes"])
         self.scale = scale_of(self._sizes)
+        self._path, self._measured, self._slack = data["path"]
         self.past = deque(arrays["solutions"], maxlen=self.past.maxlen)
         for name, step in (("last", self.last), ("previous", self._spare)):
             step.start, step.end, step.euler, step.decay = data[name]
@@ -243,7 +252,7 @@ class Stepper:
 
     def _tolerance(self, k: float) -> float:
         """The residual that would move the solution by a few ``rtol`` in a step of length ``k``."""
-        return max(_SLACK * self.rtol * self.scale / k, self._solver.negligible)
+        return max(self._slack * self.rtol * self.scale / k, self._solver.negligible)
 
     def _solve_linear(self, step: Step, old: np.ndarray) -> None:
         solver, k = self._solver, step.end - step.start

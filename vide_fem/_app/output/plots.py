@@ -107,7 +107,7 @@ def _draw(figure: Any, field: Sampled, title: str, limits: tuple[float, float]) 
         shown = axes.tripcolor(x, y, triangles, values, shading="gouraud", **colours)
         axes.set_aspect("equal" if 0.1 < np.ptp(x) / np.ptp(y) < 10 else "auto")
         axes.margins(0)
-        figure.colorbar(shown, label=label)
+        figure.colorbar(shown, cax=axes.inset_axes((1.04, 0, 0.04, 1)), label=label)
     else:
         from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 

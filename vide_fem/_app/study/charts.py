@@ -10,6 +10,7 @@ import numpy as np
 from ..output.figures import drawing, literal
 
 _MOST_PANELS = 12
+_COLOURS = ["blue", "orange", "green", "red", "purple", "brown", "pink", "gray", "olive", "cyan"]
 
 
 def plot_sweep(rows: list[dict[str, Any]], names: list[str], folder: Path) -> None:
@@ -70,15 +71,17 @@ def _scale(values: Any) -> str:
 
 def _curves(rows: list[dict], name: str, others: list[str], results: list[str], path: Path) -> None:
     (down, across), groups = _layout(len(results)), _grouped(rows, others)
-    with drawing(path, 4 * across + 0.5, 3.2 * down + 0.6) as figure:
+    with drawing(path, 4 * across + 0.5, 3.2 * down + 1.2) as figure:
         for i, result in enumerate(results, 1):
             axes = figure.add_subplot(down, across, i, xlabel=literal(name), title=literal(result))
+            colours = [f"tab:{colour}" for colour in _COLOURS]
+            axes.set_prop_cycle(marker=[m for m in "os" for _ in colours], color=2 * colours)
             for label, group in groups.items():
-                x, y = np.array(sorted((row[name], row[result] or 0.0) for row in group)).T
-                axes.plot(x, y, "o-", markersize=3, label=literal(label))
+                x, y = np.array([(row[name], row[result]) for row in group], dtype=float).T
+                axes.plot(np.sort(x), y[np.argsort(x)], markersize=3, label=literal(label))
             axes.set_xscale(_scale([row[name] for row in rows]))
             axes.grid(alpha=0.3)
-        if 1 < len(groups) <= 10:
+        if 1 < len(groups) <= 2 * len(_COLOURS):
             figure.legend(
                 handles=axes.lines, loc="outside lower center", ncols=across, fontsize="small"
             )
