@@ -104,8 +104,8 @@ def singular(alpha, kappa=1.0):
 )
 def test_three_regimes_of_the_grading(gamma, low, high):
     scheme = vf.CrankNicolson("transform", "trapezoid")
-    grids = [vf.Graded(1.0, N, gamma) for N in (256, 512)]
-    errors = [largest_error(*singular(0.3), grid, scheme=scheme, rtol=1e-11) for grid in grids]
+    grids = [vf.Graded(1.0, N, gamma) for N in (2048, 4096)]
+    errors = [largest_error(*singular(0.3), grid, scheme=scheme, rtol=1e-13) for grid in grids]
     assert low < orders(errors)[0] < high
 
 

@@ -45,9 +45,9 @@ def test_large_problems_match_a_factorisation(drift, reaction):
 
 
 def test_multigrid_takes_over_when_the_steps_grow_long():
-    problem = Space([210, 210]).problem(u0=1.0)
+    problem = Space([300, 300]).problem(u0=1.0)
     assert vf.solve(problem, vf.Graded(1e-6, 4)).stats.solver == "cg + icc"
-    assert vf.solve(problem, vf.Graded(1.0, 40)).stats.solver == "cg + gamg"
+    assert vf.solve(problem, vf.Graded(1.0, 12, 1.0)).stats.solver == "cg + gamg"
 
 
 @pytest.mark.parametrize(

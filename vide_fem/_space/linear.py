@@ -46,6 +46,7 @@ class LinearSolver:
         self._views = [layout.vector(array) for array in arrays]
         self._krylov: Krylov | None = None
         self._frozen: np.ndarray | None = None  # The coefficients of the preconditioner.
+        self._first = np.ones(0)  # Those for which its KSP was made.
         self._outdated = False  # Whether the Jacobian changed since it was built.
         self._waste = 0.0
         # A factorisation costs about this many iterations.
@@ -153,20 +154,20 @@ class LinearSolver:
         """Renew the preconditioner if that pays. Returns whether it fits the matrix."""
         method = self._methods[0]
         if self._frozen is not None:
-            ratios = [a / b for a, b in zip(c.tolist(), self._frozen.tolist(), strict=True) if b]
-            drift = max(ratios) / min(ratios) if min(ratios) > 0 else math.inf
+            drift = _drift(c, self._frozen)
             if drift < 1 + 1e-9 and not self._outdated:
                 return True
             if method.options["ksp_type"] != "preonly" and (
                 self._waste < self._price if method.kind == "direct" else drift < _DRIFT
             ):
                 return False
-        if self._krylov is not None and method.kind != "multigrid":
+        # On a refresh multigrid keeps its interpolation, which suits a range of steps only.
+        if self._krylov is not None and (method.kind != "multigrid" or _drift(c, self._first) < 20):
             self._krylov.freeze()
-        else:  # Multigrid would keep its interpolation, which suits the old matrix only.
+        else:
             if self._krylov is not None:
                 self._krylov.destroy()
-            self._krylov = Krylov(method, self.matrix.petsc)
+            self._krylov, self._first = Krylov(method, self.matrix.petsc), c.copy()
         self._frozen, self._waste, self._outdated = c.copy(), 0.0, False
         self.factorisations += 1
         return True
@@ -184,6 +185,12 @@ class LinearSolver:
         if self._krylov is not None:
             self._krylov.destroy()
         self._methods, self._krylov, self._frozen = self._methods[1:], None, None
+
+
+def _drift(c: np.ndarray, earlier: np.ndarray) -> float:
+    """A bound on the condition of one combination, preconditioned by an earlier one."""
+    ratios = [a / b for a, b in zip(c.tolist(), earlier.tolist(), strict=True) if b]
+    return max(ratios) / min(ratios) if min(ratios) > 0 else math.inf
 
 
 def _multigrid_cost(reduction: float) -> float:

@@ -14,11 +14,11 @@ from .._space.linear import LinearSolver
 from .._space.parallel import anywhere
 from .._time.history import History
 from .scheme import before_jump, load_rule
-from .system import System, scale_of
+from .system import System
+from .tolerance import Tolerance
 
 _FORECAST = 64  # Steps for which the functions of time in the load are evaluated at once.
 _NEWTON_ITERATIONS = 40
-_SLACK = 2.5  # The share of the promised 10 rtol that one residual may take.
 
 
 class Step:
@@ -44,9 +44,6 @@ class Stepper:
     The unknown is W, the mean of the old and the new solution, or the new one in an Euler step.
     With the transform, all quantities of a step are divided by exp(kappa t) at its end.
 
-    The residual that a step leaves is added to the load of the next. Its effects then cancel
-    instead of adding up, and the tolerance need not shrink with the number of steps.
-
     Attributes:
         past: The last few solutions, the newest last.
         last: The last accepted step.
@@ -69,9 +66,7 @@ class Stepper:
         self.last.W[:] = system.initial
         self.past = deque([system.initial], maxlen=6)
         self.n, self.t, self.attempted = 0, 0.0, False
-        self._sizes = system.size(system.initial)
-        self.scale = scale_of(self._sizes)
-        self._path, self._measured, self._slack = 0.0, 0, _SLACK
+        self._allowed = Tolerance(system, rtol)
         # Extrapolation amplifies the noise that a recycled basis cannot represent.
         self._extrapolates = system.load.nonlinear or not self._solver.recycles
         self._means = np.zeros((3 if self._extrapolates else 0, size))
@@ -79,6 +74,11 @@ class Stepper:
         self._rules: dict[tuple[float, float], tuple] = {}
         self._linearised = False
         self._counted = (0, 0)
+
+    @property
+    def scale(self) -> float:
+        """The size of the solution so far, which tolerances are relative to."""
+        return self._allowed.scale
 
     @property
     def previous(self) -> Step | None:
@@ -146,19 +146,17 @@ class Stepper:
             self._means[self.n % 3] = step.W
             earlier = [] if step.euler else self._mean_times[:2]
             self._mean_times = [step.end if step.euler else (step.start + step.end) / 2, *earlier]
-        if self.n < 16 or self.n % 8 == 0 or step.euler or not self.scale:
+        if (
+            self.n < 16
+            or self.n % (8 if self.n < 4096 else 64) == 0
+            or step.euler
+            or not self.scale
+        ):
             self.measure()
 
     def measure(self) -> None:
-        """Let the newest solution count towards `scale`, which tolerances are relative to."""
-        self._sizes = np.maximum(self._sizes, self.system.size(self.past[-1]))
-        self.scale = scale_of(self._sizes)
-        if self.n > self._measured:
-            change = self.system.operators.norm(self.past[-1] - self.past[-2])
-            self._path += change * (self.n - self._measured)
-            self._measured = self.n
-        # In an undamped wave, residuals resonate: their effect grows with the path travelled.
-        self._slack = _SLACK / (1 + (self._path / (3 * self.scale)) ** 1.5 if self.scale else 1)
+        """Let the newest solution count towards `scale`."""
+        self._allowed.measure(self.n, self.t - self.last.start, self.past[-1], self.past[-2])
 
     def report(self) -> None:
         """Bring the counts in the statistics up to date."""
@@ -184,8 +182,7 @@ class Stepper:
     def save(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """Plain data, and arrays with a column for each dof, from which to `restore`."""
         history, arrays = self._history.save()
-        data = {"n": self.n, "t": self.t, "sizes": self._sizes.tolist(), "history": history}
-        data["path"] = [self._path, self._measured, self._slack]
+        data = {"n": self.n, "t": self.t, "tolerance": self._allowed.save(), "history": history}
         arrays["solutions"] = np.array(self.past)
         for name, step in (("last", self.last), ("previous", self._spare)):
             data[name] = [step.start, step.end, step.euler, step.decay]
@@ -195,9 +192,8 @@ class Stepper:
     def restore(self, data: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
         """Continue from what `save` gave."""
         self._history.restore(data["history"], arrays)
-        self.n, self.t, self._sizes = data["n"], data["t"], np.array(data["sizes"])
-        self.scale = scale_of(self._sizes)
-        self._path, self._measured, self._slack = data["path"]
+        self.n, self.t = data["n"], data["t"]
+        self._allowed.restore(data["tolerance"])
         self.past = deque(arrays["solutions"], maxlen=self.past.maxlen)
         for name, step in (("last", self.last), ("previous", self._spare)):
             step.start, step.end, step.euler, step.decay = data[name]
@@ -251,8 +247,8 @@ class Stepper:
         return norm
 
     def _tolerance(self, k: float) -> float:
-        """The residual that would move the solution by a few ``rtol`` in a step of length ``k``."""
-        return max(self._slack * self.rtol * self.scale / k, self._solver.negligible)
+        """The residual that may be left in a step of length ``k``."""
+        return max(self._allowed.change / k, self._solver.negligible)
 
     def _solve_linear(self, step: Step, old: np.ndarray) -> None:
         solver, k = self._solver, step.end - step.start

@@ -89,12 +89,3 @@ class System:
             self.load.refresh()
             self.boundary.refresh()
         return bool(data)
-
-
-def scale_of(sizes: np.ndarray) -> float:
-    """What errors are measured against, from the largest values of `System.size`.
-
-    A temperature near 300 that changes by 1 counts as 1, like its scaled twin.
-    """
-    whole, varying = sizes.tolist()
-    return max(min(whole, varying), 1e-5 * whole)

@@ -1,0 +1,80 @@
+"""How large a residual each step may leave, so that the whole run keeps the promise of rtol.
+
+A step's residual is added to the load of the next, so that the effects cancel instead of adding
+up. Where the equation damps, a residual may then take a good share of the promised 10 rtol. In
+waves it resonates, and the share falls.
+"""
+
+import math
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from .._time.weights import own_weights
+from .system import System
+
+_SHARE = 2.0
+
+
+class Tolerance:
+    """Follows the size of the solution and the damping of the equation. Collective.
+
+    Attributes:
+        scale: What errors are relative to: the largest norm so far, or the largest distance from
+            the mean of u0 if that is less. So a temperature near 300 that changes by 1 counts as
+            1, like its scaled twin.
+        change: How far one residual may move the solution.
+    """
+
+    def __init__(self, system: System, rtol: float) -> None:
+        self._system, self._rtol = system, rtol
+        self._sizes = system.size(system.initial)
+        self._n, self._path = 0, 0.0
+        self._k, self._damping = 0.0, 1.0
+        self._update()
+
+    def measure(self, n: int, k: float, new: np.ndarray, old: np.ndarray) -> None:
+        """Take in step ``n``, of length ``k``. It stands for all steps since the last call."""
+        if n == self._n:
+            return
+        self._sizes = np.maximum(self._sizes, self._system.size(new))
+        self._path += self._system.operators.norm(new - old) * (n - self._n)
+        if not self._k / 2 < k < 2 * self._k:
+            self._k, self._damping = k, self._least_damping(k)
+        self._n = n
+        self._update()
+
+    def save(self) -> list[Any]:
+        """Plain data from which to `restore`."""
+        return [self._sizes.tolist(), self._n, self._path, self._k, self._damping]
+
+    def restore(self, data: list[Any]) -> None:
+        """Continue from what `save` gave."""
+        sizes, self._n, self._path, self._k, self._damping = data
+        self._sizes = np.array(sizes)
+        self._update()
+
+    def _update(self) -> None:
+        whole, varying = self._sizes.tolist()
+        self.scale = max(min(whole, varying), 1e-5 * whole)
+        # Slow waves gain with the path that the solution travels, and those as fast as the steps
+        # until they are damped, or like a random walk.
+        slow = (self._path / (3 * self.scale)) ** 1.5 if self.scale else 0.0
+        fast = min(0.5 / max(self._damping, 1e-9), 2 * math.sqrt(self._n))
+        self.change = _SHARE * self._rtol * self.scale / max(1 + slow, fast)
+
+    def _least_damping(self, k: float) -> float:
+        """The viscous share of the stiffness on steps of length ``k``, where it is least."""
+        system = self._system
+        if not system.kernels:
+            return 1.0
+        once, twice = np.abs(own_weights(system.kernels, np.array([k, 2 * k])).T) + 1e-300
+        viscous = np.clip(1 - np.log2(twice / once), 0, 1)  # 1 - alpha for a power law.
+        diagonals = np.abs([K.diagonal for K in system.operators.matrices[1:]])
+        instant = np.ones(len(diagonals) - len(once))
+        total = np.append(instant, once) @ diagonals
+        damped = np.append(instant, once * viscous) @ diagonals
+        least = np.min(damped[total > 0] / total[total > 0], initial=1.0)
+        return system.comm.allreduce(float(least), MPI.MIN)
