@@ -8,10 +8,11 @@ export OMPI_MCA_btl = self,sm
 demo:
 	$(ENV) mpirun -n 2 vide-fem run demos/plate.toml --out out/demo --overwrite
 
+# The variable keeps MPICH from spinning when there are more ranks than cores.
 test:
 	$(ENV) --with test $(PYTEST)
 	$(ENV) --with test mpirun -n 2 $(PYTEST) -p no:cacheprovider
-	$(ENV) --with test mpirun -n 3 $(PYTEST) -p no:cacheprovider -m ranks
+	MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 $(ENV) --with test mpirun -n 3 $(PYTEST) -p no:cacheprovider -m ranks
 
 # DOLFINx 0.9 from Debian 13. Needs root on Debian.
 test-0.9:

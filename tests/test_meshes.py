@@ -104,7 +104,7 @@ def test_gmsh_formats(folder, version, binary, save_all):
 
 
 @pytest.mark.parametrize("suffix", [".msh", ".inp"])
-@pytest.mark.parametrize(("dim", "boxes"), itertools.product((2, 3), (False, True)))
+@pytest.mark.parametrize(("dim", "boxes"), [*itertools.product((2, 3), (False, True))])
 @pytest.mark.parametrize("order", ["first", "second", "serendipity"])
 def test_cell_shapes_and_orders(folder, suffix, dim, boxes, order):
     incomplete = int(order == "serendipity" or suffix == ".inp")

@@ -1,7 +1,5 @@
 """Fields read back with VTK, and pictures."""
 
-import itertools
-
 import vide_fem as vf
 from mpi4py import MPI
 from vide_fem._app.output.fields import listed
@@ -35,11 +33,9 @@ def vtk_values(path, points):
             yield x, np.dot(weights, values)
 
 
+@pytest.mark.parametrize("degree", [1, 2, 4])
 @pytest.mark.parametrize(
-    ("cell", "degree"),
-    itertools.product(
-        ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"], [1, 2, 4]
-    ),
+    "cell", ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"]
 )
 def test_vtk_reads_fields_at_the_elements_degree(folder, cell, degree):
     comm, kind = MPI.COMM_WORLD, getattr(dolfinx.mesh.CellType, cell)

@@ -14,6 +14,7 @@ from .operators import Operators
 
 # Dofs up to which a factorisation beats multigrid, by the dimension of the mesh.
 _DIRECT_UP_TO = {1: math.inf, 2: 40_000, 3: 4_000}
+_REDUNDANT_UP_TO = 40_000
 _prefixes = itertools.count()
 
 
@@ -48,21 +49,25 @@ def methods_for(operators: Operators, chosen: Mapping[str, Any] | None) -> list[
     krylov = {"ksp_type": "cg" if symmetric else "gmres"}
     packages = [x for x in ("mumps", "superlu_dist") if PETSc.Sys.hasExternalPackage(x)]
 
+    ordering = "rcm" if operators.dimension == 1 else "nd"
+
     def direct(factor: str, ksp: Mapping[str, str], pivoting: bool) -> Method:
         options = {**ksp, "pc_type": factor}
-        if packages and (pivoting or not serial):
+        # Each rank factorises a small matrix by itself sooner than all do it together.
+        if packages and (pivoting or (not serial and operators.layout.total > _REDUNDANT_UP_TO)):
             options["pc_factor_mat_solver_type"] = packages[0]
         elif not serial:
             options.update(pc_type="redundant", redundant_pc_type=factor)
+            options["redundant_pc_factor_mat_ordering_type"] = ordering
         else:
-            options["pc_factor_mat_ordering_type"] = "rcm" if operators.dimension == 1 else "nd"
+            options["pc_factor_mat_ordering_type"] = ordering
         return Method(factor, "direct", options)
 
     if "pc_type" in chosen:
         name = str(chosen["pc_type"])
         kind = "direct" if name in ("lu", "cholesky") else "multigrid"
         known = kind == "direct" and "pc_factor_mat_solver_type" not in chosen
-        options = direct(name, krylov, name == "lu").options if known else krylov
+        options = direct(name, krylov, name == "lu" or not serial).options if known else krylov
         ladder = [Method(name, kind, options)]
     elif operators.layout.total <= _DIRECT_UP_TO[operators.dimension] or (
         chosen.get("ksp_type") == "preonly"
