@@ -133,6 +133,12 @@ def test_expressions_in_numbers_and_in_ufl(text, value):
     assert float(expression.symbolic({"x": s.number(3)}, s.number)((0,))) == pytest.approx(value)
 
 
+def test_capitals_never_turn_a_built_in_name_into_a_parameter():
+    assert Expression("e + K", ["E", "k"]).numeric({"E": 100, "k": 1}) == pytest.approx(1 + math.e)
+    with pytest.raises(vf.InputError, match="t cannot be used"):
+        Expression("t", ["T"])
+
+
 @given(st.lists(st.sampled_from([*"x1()+-*/^<,.[]_'", " if ", " else ", "sin", "max", "9", "e"])))
 def test_any_text_gives_a_number_or_an_input_error(parts):
     try:

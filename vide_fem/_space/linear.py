@@ -112,13 +112,10 @@ class LinearSolver:
             assert self._krylov is not None
             ksp = self._krylov.ksp
             reduction = min(max(0.7 * tolerance / norm, 1e-2 * relative, 1e-13), 0.3)
-            patience = 40 if method.kind == "direct" else 100 if len(self._methods) > 1 else 10_000
-            if method.kind == "smoother":
-                patience = int(10 + 4 * _multigrid_cost(reduction))
             ksp.setTolerances(
                 rtol=None if "ksp_rtol" in method.options else reduction,
                 atol=None if "ksp_atol" in method.options else 1e-300,
-                max_it=None if "ksp_max_it" in method.options else patience,
+                max_it=None if "ksp_max_it" in method.options else self._patience(reduction),
             )
             self._krylov.solve(self._views[2], self._views[3])
             reason, count = ksp.getConvergedReason(), ksp.getIterationNumber()
@@ -149,6 +146,15 @@ class LinearSolver:
             f"The linear solve did not converge ({_REASONS.get(reason, 'no progress')}, "
             f"{self.method}, {spent} iterations). Check petsc_options, or take shorter steps"
         )
+
+    def _patience(self, reduction: float) -> int:
+        """The iterations after which to renew the preconditioner or try the next method."""
+        kind, *later = (method.kind for method in self._methods)
+        if kind == "smoother":
+            return int(10 + 4 * _multigrid_cost(reduction))
+        if kind == "direct":
+            return 40
+        return 10_000 if not later else 100 if later[0] == "multigrid" else 600
 
     def _prepare(self, c: np.ndarray) -> bool:
         """Renew the preconditioner if that pays. Returns whether it fits the matrix."""

@@ -112,7 +112,7 @@ class Keeper:
         run, votes = self._run, self._signals.copy()
         votes[-1] = monotonic() - self._saved_at >= self._settings.interval
         *signals, due = summed(self._comm, votes).tolist()
-        ended = run.stepper.t >= run.end
+        ended = run.stepper.t * (1 + 1e-14) >= run.end
         if (due or ended or any(signals)) and self._saved_step != run.stepper.n:
             self._save()
         if any(signals) and not ended:

@@ -40,7 +40,7 @@ class Prescribed:
         stepper, i = self._stepper, self._index
         if i + 1 == len(self._times):
             return False
-        restart = i in self._stops and stepper.t == float(self._times[i])
+        restart = i in self._stops and stepper.t <= float(self._times[i]) * (1 + 1e-14)
         if restart:
             count, self._damped = self._stops[i] - i, []
             if self._damps and count >= 6 and self._is_rough(self._times[i + count] - stepper.t):
@@ -61,7 +61,8 @@ class Prescribed:
     def restore(self, data: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
         """Continue from the stepper's time, which need not be one of the nodes."""
         self._damped = np.flatnonzero(np.isin(self._times, data.get("damped", []))).tolist()
-        self._index = int(np.searchsorted(self._times, self._stepper.t, side="right")) - 1
+        t = self._stepper.t
+        self._index = int(np.searchsorted(self._times, t * (1 + 1e-14), side="right")) - 1
 
     def _is_rough(self, span: float) -> bool:
         """Whether the solution jumps from one dof to the next, where the operators are stiff."""

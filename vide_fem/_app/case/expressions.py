@@ -127,7 +127,7 @@ class Expression:
     def _symbol(self, name: str) -> str:
         # T is not t: it may be meant as a temperature or an end time.
         alike = [x for x in (*self._known, "pi") if x.lower() == name.lower() and x not in FIELDS]
-        if name not in self._known and len(alike) == 1:
+        if name not in (*self._known, *FIELDS, "e", "pi") and len(alike) == 1:
             name = alike[0]
         if name in self._known:
             self.names.add(name)

@@ -10,6 +10,8 @@ from typing import Any
 
 from mpi4py import MPI
 
+from threadpoolctl import threadpool_limits
+
 from ... import InputError
 from ..._space.matrices import reusing_matrices
 from ..._space.parallel import on_root
@@ -68,7 +70,11 @@ def sweep(
         team.close()
         raise
     trouble = None
-    with reusing_matrices(), contextlib.closing(Progress(comm, progress)) as bar:
+    with (
+        reusing_matrices(),
+        threadpool_limits(1, user_api="blas"),  # Shards on one machine do not know of each other.
+        contextlib.closing(Progress(comm, progress)) as bar,
+    ):
         merge_at = time.monotonic() + 1
         while trouble is None and (number := team.take()) < len(tasks):
             bar.update(number / len(tasks), f"point {number + 1} of {len(tasks)}")
