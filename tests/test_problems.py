@@ -104,6 +104,30 @@ def test_vector_space_with_a_condition_on_one_component():
     assert_second_order(*vf.manufacture(problem, terms(shape)), 5e-4)
 
 
+def test_vector_boundary_values_that_depend_on_time_alone():
+    s = Space([4, 4], shape=(2,))
+    value = 2 * ufl.as_vector([ufl.sin(s.t), 3]) + ufl.as_vector([0, s.t])
+    problem = s.problem(u0=ufl.as_vector([0, 6]), bcs=[vf.Dirichlet(value)])
+    assert vf.solve(problem, vf.Graded(1.0, 4)).probe([0, 0.5]) == pytest.approx([2 * np.sin(1), 7])
+
+
+@pytest.mark.parametrize("N", [3, 5, 8, 13, 50, 200])
+def test_a_step_never_lands_on_a_false_root_beyond_a_blow_up(N):
+    s = Space([6])
+    problem = s.problem(f=lambda u: u**3 * s.v * ufl.dx, u0=1.0, bcs=[])
+    with pytest.raises(vf.SolveError, match="blow up") as caught:
+        vf.solve(problem, vf.Graded(2.0, N, 1.0))
+    assert caught.value.t < 0.5
+
+
+def test_newton_reaches_the_tightest_rtol_on_a_stiff_wave():
+    s = Space([400], 2)
+    memory = [(vf.TemperedKernel(0.98), s.laplace)]
+    problem = s.problem(A=None, memory=memory, f=lambda u: -(u**3) * s.v * ufl.dx)
+    found, expected = (trajectory(problem, vf.Graded(3.0, 100), rtol=r) for r in (1e-8, 1e-12))
+    assert distance(found, expected) < 1e-7
+
+
 def test_a_that_contains_t_is_not_frozen():
     s = Space([16], 4)
     exact = ufl.exp(-(np.pi**2) * (s.t + s.t**2) / 10) * ufl.sin(np.pi * s.x[0])

@@ -11,6 +11,7 @@ from petsc4py import PETSc
 from .._errors import SolveError
 from .methods import Krylov, methods_for
 from .operators import Combination, Operators
+from .parallel import summed
 from .recycle import RecycledBasis
 
 _RECYCLE_FROM = 3_000  # Dofs. Below, a back-solve is cheaper than the projection.
@@ -55,7 +56,7 @@ class LinearSolver:
         self._basis = RecycledBasis(operators) if self.recycles else None
         # Squares of smaller residuals underflow, as in the far tail of a Gaussian pulse.
         self.negligible = max(1e-140, 1e-140 * operators.residual_norm(np.ones(layout.size)))
-        self.factorisations = self.iterations = self.solves = 0
+        self.factorisations = self.iterations = 0
 
     @property
     def method(self) -> str:
@@ -93,6 +94,13 @@ class LinearSolver:
         """The residual that rounding leaves in a product with ``values``."""
         return 2e-15 * self._operators.residual_norm(self.matrix.diagonal() * values)
 
+    def energy(self, c: np.ndarray, values: np.ndarray) -> float:
+        """``values`` times the matrix times ``values``. It overwrites ``r``."""
+        self.matrix.set(c)
+        self._d[:] = values
+        self.matrix.petsc.mult(self._views[3], self._views[2])
+        return float(summed(self._operators.comm, np.array([values @ self.r]))[0])
+
     def destroy(self) -> None:
         """Free the PETSc objects."""
         for item in (self._krylov, self._basis, self.matrix.petsc, *self._views):
@@ -119,7 +127,6 @@ class LinearSolver:
             )
             self._krylov.solve(self._views[2], self._views[3])
             reason, count = ksp.getConvergedReason(), ksp.getIterationNumber()
-            self.solves += 1
             self.iterations += count
             spent += count
             self.x += self._d

@@ -47,8 +47,10 @@ class Interpolant:
 
     def __init__(self, name: str, value: Any, V: fem.FunctionSpace, spread: bool = False) -> None:
         self._name, self._copies = name, V.dofmap.index_map_bs if spread else 1
-        if isinstance(value, ufl.classes.ScalarValue | ufl.classes.Zero):
-            value = 0.0 if value.ufl_shape else float(value)
+        if isinstance(value, ufl.core.expr.Expr) and not ufl.domain.extract_domains(value):
+            # Plain numbers in UFL's clothes, which the form compiler refuses.
+            entries = [value[i] if i else value for i in np.ndindex(value.ufl_shape)]
+            value = np.array([float(entry((0.0,))) for entry in entries])
         if isinstance(value, ufl.core.expr.Expr):
             if spread:
                 value = compile_expression(ufl.as_vector([value] * self._copies), V)

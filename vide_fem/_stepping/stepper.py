@@ -11,6 +11,7 @@ import numpy as np
 
 from .._errors import InputError, SolveError
 from .._space.linear import LinearSolver
+from .._space.newton import Newton
 from .._space.parallel import anywhere
 from .._time.history import History
 from .scheme import before_jump, load_rule
@@ -18,7 +19,6 @@ from .system import System
 from .tolerance import Tolerance
 
 _FORECAST = 64  # Steps for which the functions of time in the load are evaluated at once.
-_NEWTON_ITERATIONS = 40
 
 
 class Step:
@@ -72,7 +72,7 @@ class Stepper:
         self._means = np.zeros((3 if self._extrapolates else 0, size))
         self._mean_times: list[float] = []
         self._rules: dict[tuple[float, float], tuple] = {}
-        self._linearised = False
+        self._newton = Newton(self._solver, system.load.jacobian is not None, rtol)
         self._counted = (0, 0)
 
     @property
@@ -146,12 +146,8 @@ class Stepper:
             self._means[self.n % 3] = step.W
             earlier = [] if step.euler else self._mean_times[:2]
             self._mean_times = [step.end if step.euler else (step.start + step.end) / 2, *earlier]
-        if (
-            self.n < 16
-            or self.n % (8 if self.n < 4096 else 64) == 0
-            or step.euler
-            or not self.scale
-        ):
+        interval = 1 if self.n < 16 else 8 if self.n < 4096 else 64
+        if self.n % interval == 0 or step.euler or not self.scale:
             self.measure()
 
     def measure(self) -> None:
@@ -177,7 +173,7 @@ class Stepper:
         self._solver.destroy()
         for view in (self._total_view, *self.last.views, *self._spare.views):
             view.destroy()
-        del self._solver, self._history
+        del self._solver, self._newton, self._history
 
     def save(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """Plain data, and arrays with a column for each dof, from which to `restore`."""
@@ -241,7 +237,7 @@ class Stepper:
         for K, view in zip(matrices, step.views, strict=True):
             K.petsc.multAdd(view, total, total)
         np.subtract(step.F, self._total, out=b)
-        b[system.boundary.dofs] = 0.0
+        b[system.boundary.dofs] *= 0.0  # A NaN among the boundary values stays, and is noticed.
         norm = system.operators.residual_norm(b)
         system.stats.time["products"] += perf_counter() - began
         return norm
@@ -263,65 +259,36 @@ class Stepper:
         self.system.stats.time["solve"] += perf_counter() - began
 
     def _solve_nonlinear(self, step: Step, old: np.ndarray, rule: tuple, edge: np.ndarray) -> None:
-        """Newton's method. The Jacobian is kept for as long as the residual falls quickly."""
         system, solver, k = self.system, self._solver, step.end - step.start
-        linear, c, spent = step.F.copy(), np.append(step.c, -1.0), system.stats.time
+        linear, start, stats = step.F.copy(), old.copy(), system.stats
+        start[system.boundary.dofs] = edge
 
         def residual() -> float:
             began = perf_counter()
             np.add(linear, system.load.of_solution(step.W, *rule[:3]), out=step.F)
-            spent["load"] += perf_counter() - began
+            stats.time["load"] += perf_counter() - began
             with np.errstate(all="ignore"):
                 return self._residual(step, old)
 
-        norm = residual()
+        def floor() -> float:
+            pairs = zip(system.operators.matrices, step.X, strict=True)
+            terms = np.abs(step.F) + sum(np.abs(K.diagonal * X) for K, X in pairs)
+            rounding = solver.rounding(step.W) + 2e-15 * system.operators.residual_norm(terms)
+            # The tolerance knows only the earlier solutions, which may have been far smaller.
+            size = system.size(step.W).min()
+            return max(rounding, self.rtol * size / k if size > 2 * self.scale else 0.0)
+
+        norm, tolerance = residual(), self._tolerance(k)
         if not norm < math.inf:  # The prediction may have left the domain of the source.
-            step.W[:] = old
-            step.W[system.boundary.dofs] = edge
+            step.W[:] = start
             norm = residual()
         if not norm < math.inf:
             raise SolveError(self._why_not_finite(step))
-        tolerance = self._tolerance(k)
-        for _ in range(_NEWTON_ITERATIONS):
-            if norm <= tolerance:
-                break
-            began, exact = perf_counter(), not self._linearised
-            if system.load.jacobian is None:
-                c = step.c
-            elif exact:
-                solver.update_jacobian()
-            self._linearised = True
-            solver.solve(c, max(tolerance / 2, 1e-5 * norm), self.rtol / 2, norm)
-            system.stats.newton_iterations += 1
-            spent["solve"] += perf_counter() - began
-            before, origin = norm, step.W.copy()
-            for damping in 0.5 ** np.arange(8) if exact else [1.0]:
-                np.add(origin, damping * solver.x, out=step.W)
-                if (norm := residual()) < before:
-                    break
-            if not tolerance < norm < math.inf or not norm < before:
-                floor = solver.rounding(origin)
-            else:
-                floor = max(solver.rounding(step.W), self.rtol * system.size(step.W).min() / k)
-            if norm <= max(tolerance, floor):
-                break
-            self._linearised = norm < 0.02 * before
-            if not norm < before:
-                if exact:
-                    raise self._newton_failure()
-                step.W[:] = origin
-                norm = residual()
-        else:
-            raise self._newton_failure()
+        norm = self._newton.solve(step.c, step.W, start, residual, norm, tolerance, floor)
+        stats.newton_iterations += self._newton.iterations
+        stats.time["solve"] += self._newton.seconds
         step.x.fill(0.0)
         np.multiply(solver.b, k if norm <= tolerance else 0.0, out=step.defect)
-
-    def _newton_failure(self) -> SolveError:
-        self._linearised = False
-        return SolveError(
-            "Newton's method did not converge. The solution may blow up here; if it does not, "
-            "take shorter steps or use Adaptive"
-        )
 
     def _why_not_finite(self, step: Step) -> str:
         comm, dofs = self.system.comm, self.system.boundary.dofs
