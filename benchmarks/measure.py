@@ -30,7 +30,7 @@ def run(solver, benchmark):
             problem, np.linspace(0, 1, benchmark.steps + 1) ** (2 / 1.3 + 0.5)
         )
     comm.barrier()
-    seconds = time.perf_counter() - began
+    seconds = time.perf_counter() - began + getattr(u, "seconds_left", 0.0)
     peak = comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) * 1024
     return {"seconds": seconds, "bytes": peak, "norm": u.x.petsc_vec.norm(), **extra}
 

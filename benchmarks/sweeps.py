@@ -26,7 +26,7 @@ def main(report, out):
     pairs = itertools.product(ORDERS, ORDERS)
     apart = sum(timed("run", "--set", f"a1={a}", "--set", f"a2={b}") for a, b in pairs)
     report("64 separate runs / the sweep on 1 rank", apart / one, "> 1.5", f"{apart:.1f} s")
-    wall = timed("sweep", "--vary", "a1=0.1:0.9:7", "--vary", "n=100,300,3000", ranks=2)
+    wall = timed("sweep", "--vary", "a1=0.1:0.9:7", "--vary", "n=32,256,2048", ranks=2)
     busy = [json.loads(x.read_text())["seconds"] for x in out.glob("sweep/points/*/result.json")]
     spread = f"points take {min(busy):.1f} to {max(busy):.1f} s"
     report(
