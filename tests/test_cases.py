@@ -254,6 +254,7 @@ def test_time_series_as_spreadsheets_save_them(tmp_path, data):
         ("0;1,234\n1;2,000", "thousands"),
         ("0,0,1,5\n0,5,2,5", "two columns"),
         ("0,1\n1,\n2,3", "line 2"),
+        ("t,v\n0,1\n#DIV/0!,2\n2,3", "line 3.*DIV"),
         ("0,1\n2,1\n1,1", "line 3.*Sort"),
     ],
 )

@@ -53,7 +53,7 @@ def test_ranges():
 
 def test_points_from_a_spreadsheet_in_shards(tmp_path):
     (tmp_path / "p.csv").write_bytes(
-        "a1;mesh.cells\r\n0,25;2\r\n0,5;3\r\n;4\r\n1;5\r\n".encode("utf-16")
+        "a1;mesh.cells\r\n-;[1]\r\n0,25;2\r\n0,5;3\r\n;4\r\n1;5\r\n".encode("utf-16")
     )
     arguments = [
         "sweep",

@@ -19,11 +19,12 @@ Row = tuple[int, list[float | str]]
 def read_table(path: Path) -> tuple[list[str] | None, list[Row]]:
     """The header, if any, and each row with its line number. Cells that are no number stay text.
 
-    Commas, semicolons, tabs or spaces may separate the cells. Titles above the header, comments,
+    Commas, semicolons, tabs or spaces may separate the cells. Titles, units, comments,
     empty rows and empty columns are passed over.
     """
     text = read_text(path, MAX_BYTES).replace("\u2212", "-").replace("\xa0", " ")
-    text = re.sub(r'(?m)^("?sep=.*|\s*#.*)$', "", text)
+    # A line that starts with a spreadsheet's error value, such as #DIV/0!, is no comment.
+    text = re.sub(r'(?m)^("?sep=.*|[ \t]*#(?![A-Z/0]+[!?]|N/?[AV]|#).*)$', "", text)
     sample = "\n".join([x for x in text[-20_000:].splitlines() if x.strip()][-50:])
     bare = re.sub(r'"[^"]*"', "", sample).splitlines()
     marks = [mark for mark in ";\t|," if 2 * sum(mark in line for line in bare) > len(bare)]
@@ -38,7 +39,10 @@ def read_table(path: Path) -> tuple[list[str] | None, list[Row]]:
     first = next((i for i, (_, row) in enumerate(rows) if _holds_data(row)), None)
     if first is None:
         raise InputError(f"{path} has no row of numbers. Save the table as CSV.")
-    table = rows[max(first - 1, 0) :]
+    above = rows[max(first - 2, 0) : first]
+    if len(above) == 2 and _is_names(above[0][1]) and not _is_names(above[1][1]):
+        above.pop()  # A row of units.
+    table = above[-1:] + rows[first:]
     used = sorted({i for _, row in table for i, cell in enumerate(row) if cell})
     table = [(line, [row[i] if i < len(row) else "" for i in used]) for line, row in table]
     header = table.pop(0)[1] if first else None
@@ -73,6 +77,10 @@ def _holds_data(row: list[str]) -> bool:
     """Whether the row starts with a number, or is mostly numbers."""
     kinds = [bool(_NUMBER.fullmatch(cell)) for cell in row if cell]
     return kinds[0] or (2 * Counter(kinds)[True] >= len(kinds) > 1 and not row[0].endswith(":"))
+
+
+def _is_names(row: list[str]) -> bool:
+    return all(re.fullmatch(r"[^\W\d][\w.]*", cell) for cell in row if cell)
 
 
 def _value(cell: str) -> float | str:
