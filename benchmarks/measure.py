@@ -20,10 +20,11 @@ def run(solver, benchmark):
     problem, comm, extra = benchmark.problem(), MPI.COMM_WORLD, {}
     comm.barrier()
     began = time.perf_counter()
-    if solver in ("vide_fem", "unrecycled"):
-        if solver == "unrecycled":
+    if solver in ("vide_fem", "unrecycled", "fischer", "pod"):
+        options = {"ksp_guess_type": solver} if solver in ("fischer", "pod") else None
+        if solver != "vide_fem":
             linear._RECYCLE_FROM = np.inf
-        result = vf.solve(problem, vf.Graded(1.0, benchmark.steps))
+        result = vf.solve(problem, vf.Graded(1.0, benchmark.steps), petsc_options=options)
         u, extra = result.u, dataclasses.asdict(result.stats)
     else:  # The default grading for the benchmark's kernels.
         u = getattr(baselines, solver)(

@@ -99,6 +99,12 @@ def variants():
     compare("the same: time / time with no recycled basis", "", *runs)
 
 
+def guesses():
+    ours = measure("vide_fem", 256, 512)
+    for name in ("unrecycled", "fischer", "pod"):
+        compare(f"256^2, N 512: guess {name} / recycled basis", "", measure(name, 256, 512), ours)
+
+
 def sweeps():
     import sweeps
 
@@ -110,7 +116,9 @@ def rivals():
 
 
 if __name__ == "__main__":
-    groups = {f.__name__: f for f in (baselines, steps, heat, size, line, variants, sweeps)}
+    groups = {
+        f.__name__: f for f in (baselines, steps, heat, size, line, variants, guesses, sweeps)
+    }
     chosen = sys.argv[1:] or list(groups)
     groups["rivals"] = rivals
     if unknown := set(chosen) - set(groups):

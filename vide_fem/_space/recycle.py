@@ -1,7 +1,8 @@
 """A small basis of earlier solutions, which gives each step a close guess.
 
-The reduced M, A and B_j are kept apart, so one basis serves every step size. PETSc's KSPGuess
-has one matrix only, and must start again or multiply the whole basis when that changes.
+The reduced M, A and B_j are kept apart, so one basis serves every step size. Unlike PETSc's
+KSPGuess it stands outside the KSP: it survives a change of preconditioner, and a step whose guess
+passes needs no solve.
 """
 
 import numpy as np
