@@ -69,6 +69,8 @@ def methods_for(operators: Operators, chosen: Mapping[str, Any] | None) -> list[
         known = kind == "direct" and "pc_factor_mat_solver_type" not in chosen
         options = direct(name, krylov, name == "lu" or not serial).options if known else krylov
         ladder = [Method(name, kind, options)]
+        if symmetric and "ksp_type" not in chosen:  # CG gives up on an indefinite matrix.
+            ladder.append(Method(name, kind, {**options, "ksp_type": "gmres"}))
     elif operators.layout.total <= _DIRECT_UP_TO[operators.dimension] or (
         chosen.get("ksp_type") == "preonly"
     ):
