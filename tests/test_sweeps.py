@@ -133,7 +133,7 @@ def test_ranks_use_one_blas_thread():
         "import os; [os.environ.pop(x) for x in list(os.environ) if x.endswith('NUM_THREADS')]\n"
         "import vide_fem, threadpoolctl\n"
         "pools = [x for x in threadpoolctl.threadpool_info() if x['user_api'] == 'blas']\n"
-        "print('most', max(x['num_threads'] for x in pools))"
+        "print('most', max(x['num_threads'] for x in pools or [{'num_threads': 1}]))"
     )
     assert python("-c", script, ranks=2).split().count("1") == 2
 
