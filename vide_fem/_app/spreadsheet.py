@@ -3,7 +3,6 @@
 import csv
 import io
 import re
-from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -76,7 +75,7 @@ def read_series(path: Path) -> tuple[np.ndarray, np.ndarray]:
 def _holds_data(row: list[str]) -> bool:
     """Whether the row starts with a number, or is mostly numbers."""
     kinds = [bool(_NUMBER.fullmatch(cell)) for cell in row if cell]
-    return kinds[0] or (2 * Counter(kinds)[True] >= len(kinds) > 1 and not row[0].endswith(":"))
+    return kinds[0] or (2 * sum(kinds) >= len(kinds) > 1 and not row[0].endswith(":"))
 
 
 def _is_names(row: list[str]) -> bool:

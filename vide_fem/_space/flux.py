@@ -12,6 +12,7 @@ import ufl
 from dolfinx import fem, la, mesh
 
 from .._errors import InputError
+from .._time.grids import NUDGE
 from .boundary import facets_of
 from .clock import clocks, reading
 from .jit import compile_form
@@ -68,7 +69,7 @@ class Flux:
         total = np.sum(self._share * residual.reshape(-1, size), axis=0)
         for j, form, timers in self._natural:
             for clock in timers:  # Just before t, like the step that ends there.
-                clock.value = reading(clock, t * (1 - 1e-15))
+                clock.value = reading(clock, t * (1 - NUDGE))
             assign(self._argument, U if j is None else arguments[j])
             total += fem.assemble_vector(form).array.reshape(-1, size).sum(axis=0)
             for clock in timers:

@@ -13,7 +13,7 @@ import numpy as np
 from .._errors import SolveError
 from .._space.clock import sample
 from .._space.parallel import anywhere, summed
-from .._time.grids import Adaptive
+from .._time.grids import NUDGE, Adaptive
 from .stepper import Step, Stepper
 
 _EULER_PENALTY = 24  # A backward Euler step errs about so much more for the same curvature.
@@ -192,7 +192,7 @@ class Controller:
         k = end - start
         panels = 8 + int(k / self.end * _SCAN / 2)
         times = start + k * np.append(np.linspace(0, 1, 2 * panels + 1), _GAUSS)
-        times[0], times[-3] = start * (1 + 1e-15), end * (1 - 1e-15)
+        times[0], times[-3] = start * (1 + NUDGE), end * (1 - NUDGE)
         values = self._sample(times)
         ends, middles = values[:-2:2], values[1:-2:2]
         simpson = (ends[:-1] + 4 * middles + ends[1:]).mean(axis=0) / 6

@@ -7,6 +7,7 @@ from mpi4py import MPI
 import numpy as np
 
 from .._space.parallel import summed
+from .._time.grids import NUDGE
 from .._time.weights import own_weights
 from .stepper import Stepper
 
@@ -22,7 +23,6 @@ class Prescribed:
 
     def __init__(self, stepper: Stepper, times: np.ndarray, damps: bool) -> None:
         self._stepper, self._times = stepper, times
-        self.end = float(times[-1])
         starts = [0, *np.searchsorted(times, stepper.system.jumps).tolist()]
         self._stops = dict(zip(starts, [*starts[1:], len(times) - 1], strict=True))
         self._damps = damps
@@ -68,7 +68,7 @@ class Prescribed:
         """Whether the solution jumps from one dof to the next, where the operators are stiff."""
         system, U = self._stepper.system, self._stepper.past[-1].copy()
         mass, *others = system.operators.matrices
-        soon = self._stepper.t * (1 + 1e-15) + 1e-30 * span
+        soon = self._stepper.t * (1 + NUDGE) + 1e-30 * span
         U[system.boundary.dofs] = system.boundary.at(soon)
         memory = own_weights(system.kernels, np.array([span]))[:, 0].tolist()
         factors = [1.0] * (len(others) - len(memory)) + memory

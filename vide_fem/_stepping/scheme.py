@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._errors import InputError
+from .._time.grids import NUDGE
 from .._time.kernels import Kernel, PronyKernel, TemperedKernel
 
 _GAUSS = 0.5 / 3**0.5
 _RULES = {"gauss": (0.5 - _GAUSS, 0.5 + _GAUSS), "trapezoid": (0.0, 1.0), "midpoint": (0.5,)}
-_NUDGE = 1e-15  # Moves a time to one side of a jump.
 
 
 @dataclass(frozen=True)
@@ -72,11 +72,11 @@ def load_rule(
     start, end = times[:-1, None], times[1:, None]
     points = start * (1 - nodes) + end * nodes
     if jumps and scheme.source == "trapezoid":
-        points *= 1 + np.isin(points, jumps) * np.array([_NUDGE, -_NUDGE])
+        points *= 1 + np.isin(points, jumps) * np.array([NUDGE, -NUDGE])
     scales = np.exp(np.minimum(kappa * (end - points), 500))
     return points, 1 / (len(nodes) * scales), scales
 
 
 def before_jump(t: float, jumps: tuple[float, ...]) -> float:
     """The time at which a step that ends at ``t`` reads its boundary values."""
-    return t * (1 - _NUDGE) if t in jumps else t
+    return t * (1 - NUDGE) if t in jumps else t

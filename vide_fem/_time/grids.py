@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from .._errors import InputError, positive, real
 
 MAX_STEPS = 100_000_000
+NUDGE = 1e-15  # The relative shift that puts a time on one side of a jump.
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,7 @@ def _inside(breakpoints: Iterable[float], T: float) -> tuple[float, ...]:
     for time in sorted(real("Each of the breakpoints", b) for b in breakpoints):
         if time < 0:
             raise InputError(f"breakpoints must not be negative, and one is {time:g}.")
-        if kept[-1] * (1 + 1e-15) < time < T * (1 - 1e-15):
+        if kept[-1] * (1 + NUDGE) < time < T * (1 - NUDGE):
             kept.append(time)
     return tuple(kept[1:])
 

@@ -27,6 +27,7 @@ class Folder:
         """Start the study or join it. Returns those of the points ``mine`` that are missing."""
         study = {"format": FORMAT, "versions": versions(), "identity": identity, "points": points}
         if not self._study.exists():
+            # Looked at again, since another shard may have started in between.
             if (self.path / "results.csv").exists() and not self._study.exists():
                 raise InputError(f"{self.path} holds other results. Choose another folder.")
             draft = self.path / f".{uuid.uuid4().hex}.json"
