@@ -8,7 +8,7 @@ import time
 
 import vide_fem as vf
 from mpi4py import MPI
-from vide_fem._space import linear
+from vide_fem._space.algebra import linear
 
 import numpy as np
 

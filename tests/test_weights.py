@@ -1,10 +1,10 @@
 """Kernels, weights and the history, against high precision and against each other."""
 
 from vide_fem._errors import InputError
+from vide_fem._time.crank_nicolson.history import History
+from vide_fem._time.crank_nicolson.weights import own_weights, past_weights
 from vide_fem._time.grids import Graded, graded_times
-from vide_fem._time.history import History
 from vide_fem._time.kernels import PronyKernel, TemperedKernel
-from vide_fem._time.weights import own_weights, past_weights
 
 import mpmath
 import numpy as np

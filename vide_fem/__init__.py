@@ -1,31 +1,28 @@
 """Finite elements for evolution equations with memory, on FEniCSx."""
 
 from . import _environment  # noqa: F401
-from ._errors import InputError, Interrupted, SolveError
-from ._space import parallel as _parallel
-from ._space.clock import TimeSeries
-from ._space.manufactured import manufacture
-from ._space.mesh.box import box_domain
-from ._space.mesh.domain import Domain
-from ._space.mesh.read import read_mesh
-from ._space.problem import Dirichlet, Problem
-from ._stepping.checkpoints import Checkpoints
-from ._stepping.loop import solve, steps
-from ._stepping.scheme import CrankNicolson
-from ._stepping.state import Result, State
-from ._stepping.stats import Stats
-from ._time.grids import Adaptive, Graded
-from ._time.kernels import Kernel, PronyKernel, TemperedKernel
-from ._version import __version__
-
-# isort: split
-# The application layer is built on the names above.
 from ._app.output.fields import FieldWriter
 from ._app.output.plots import animate, plot_field, plot_series
 from ._app.output.series import SeriesWriter
 from ._app.simulation import Simulation
 from ._app.study.converge import converge
 from ._app.study.sweep import merge_sweep, sweep
+from ._errors import InputError, Interrupted, SolveError
+from ._space import parallel as _parallel
+from ._space.mesh.box import box_domain
+from ._space.mesh.domain import Domain
+from ._space.mesh.read import read_mesh
+from ._space.problem.clock import TimeSeries
+from ._space.problem.manufactured import manufacture
+from ._space.problem.problem import Dirichlet, Problem
+from ._stepping.checkpoints.keeper import Checkpoints
+from ._stepping.crank_nicolson.scheme import CrankNicolson
+from ._stepping.loop import solve, steps
+from ._stepping.state import Result, State
+from ._stepping.stats import Stats
+from ._time.grids import Adaptive, Graded
+from ._time.kernels import Kernel, PronyKernel, TemperedKernel
+from ._version import __version__
 
 __all__ = [
     "Adaptive",

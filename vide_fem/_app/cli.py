@@ -10,7 +10,8 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from .. import InputError, Interrupted, SolveError, __version__
+from .._errors import InputError, Interrupted, SolveError
+from .._version import __version__
 from . import commands
 
 

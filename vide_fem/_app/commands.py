@@ -14,9 +14,10 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from .. import InputError, read_mesh
+from .._errors import InputError
 from .._space.compat import coordinate_map
 from .._space.jit import compile_form
+from .._space.mesh.read import read_mesh
 from .._space.parallel import on_root
 from .case.build import Builder
 from .case.case import Case, naming

@@ -9,8 +9,10 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .. import Checkpoints, InputError, Interrupted, SolveError, steps
+from .._errors import InputError, Interrupted, SolveError
 from .._space.parallel import on_root
+from .._stepping.checkpoints.keeper import Checkpoints
+from .._stepping.loop import steps
 from .case.build import Builder
 from .case.case import Case, naming
 from .files import exclusive, read_json, write_json

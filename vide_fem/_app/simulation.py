@@ -4,7 +4,10 @@ from collections.abc import Generator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from .. import InputError, Problem, State, steps
+from .._errors import InputError
+from .._space.problem.problem import Problem
+from .._stepping.loop import steps
+from .._stepping.state import State
 from .output.series import Recorder
 
 

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError, SolveError, real
-from .._space.problem import Problem
-from .checkpoints import Checkpoints, Keeper
+from .._space.problem.problem import Problem
+from .checkpoints.keeper import Checkpoints, Keeper
+from .crank_nicolson.scheme import CrankNicolson
 from .progress import Progress
 from .run import Grid, Run
-from .scheme import CrankNicolson
 from .state import Result, State
 
 _DEFAULT_SCHEME = CrankNicolson()

@@ -13,18 +13,18 @@ from petsc4py import PETSc
 
 from .._errors import InputError, real
 from .._space.compat import release_ufl_traversers
-from .._space.flux import Flux
-from .._space.measure import Measurements
+from .._space.measure.flux import Flux
+from .._space.measure.measure import Measurements
 from .._space.parallel import lasting
-from .._space.problem import Problem, facet_indices
+from .._space.problem.problem import Problem, facet_indices
 from .._time.grids import Adaptive, Graded, given_times, graded_times
 from .._time.kernels import smoothness
-from .adaptive import Controller
-from .calibrate import Calibration, calibrate
-from .prescribed import Prescribed
-from .scheme import CrankNicolson
+from .crank_nicolson.adaptive import Controller
+from .crank_nicolson.calibrate import Calibration, calibrate
+from .crank_nicolson.prescribed import Prescribed
+from .crank_nicolson.scheme import CrankNicolson
+from .crank_nicolson.stepper import Stepper
 from .stats import Stats
-from .stepper import Stepper
 from .system import System
 
 Grid = Graded | Adaptive | ArrayLike

@@ -8,7 +8,7 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from .._errors import InputError, real
-from .._space.values import assign
+from .._space.problem.values import assign
 from .run import Run
 from .stats import Stats
 

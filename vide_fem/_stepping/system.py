@@ -7,14 +7,14 @@ import numpy as np
 from dolfinx import fem
 
 from .._errors import InputError
-from .._space.boundary import Boundary
-from .._space.clock import clocks, reading
-from .._space.load import Load
-from .._space.operators import Operators
+from .._space.algebra.operators import Operators
 from .._space.parallel import anywhere, summed
-from .._space.problem import Problem
-from .._space.values import Interpolant, Watch
-from .scheme import CrankNicolson, rule_size, transformed
+from .._space.problem.boundary import Boundary
+from .._space.problem.clock import clocks, reading
+from .._space.problem.load import Load
+from .._space.problem.problem import Problem
+from .._space.problem.values import Interpolant, Watch
+from .crank_nicolson.scheme import CrankNicolson, rule_size, transformed
 from .stats import Stats
 
 

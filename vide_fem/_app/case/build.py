@@ -10,9 +10,14 @@ from mpi4py import MPI
 
 from dolfinx import fem
 
-from ... import CrankNicolson, Domain, Graded, InputError, box_domain, read_mesh
+from ..._errors import InputError
+from ..._space.measure.probes import Probes, as_points
+from ..._space.mesh.box import box_domain
+from ..._space.mesh.domain import Domain
+from ..._space.mesh.read import read_mesh
 from ..._space.parallel import on_root
-from ..._space.probes import Probes, as_points
+from ..._stepping.crank_nicolson.scheme import CrankNicolson
+from ..._time.grids import Graded
 from ..simulation import Simulation
 from ..spreadsheet import read_series
 from .case import Case, naming

@@ -6,7 +6,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from ... import Adaptive, CrankNicolson, Graded, InputError, PronyKernel, TemperedKernel
+from ..._errors import InputError
+from ..._stepping.crank_nicolson.scheme import CrankNicolson
+from ..._time.grids import Adaptive, Graded
+from ..._time.kernels import PronyKernel, TemperedKernel
 from .values import Coefficient, Located, Values, at
 
 MAX_STEPS = 10_000_000

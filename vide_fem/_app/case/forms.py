@@ -9,9 +9,11 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
-from ... import Dirichlet, Domain, InputError, Problem, TimeSeries
-from ..._space.clock import Constant
+from ..._errors import InputError
+from ..._space.mesh.domain import Domain
 from ..._space.parallel import anywhere
+from ..._space.problem.clock import Constant, TimeSeries
+from ..._space.problem.problem import Dirichlet, Problem
 from .case import Case
 from .expressions import Expression
 from .values import Coefficient, Located, at

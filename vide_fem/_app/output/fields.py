@@ -7,9 +7,9 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from ... import InputError, State
-from ..._errors import real
+from ..._errors import InputError, real
 from ..._space.parallel import on_root
+from ..._stepping.state import State
 from ..files import replacing
 from .sampling import Sampled, Sampler, lattice, vtk_order
 

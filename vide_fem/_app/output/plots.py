@@ -9,7 +9,7 @@ import basix
 import numpy as np
 from dolfinx import fem
 
-from ... import InputError
+from ..._errors import InputError
 from ..._space.mesh.clean import unique_rows
 from ..._space.parallel import on_root
 from ..files import replacing

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ... import InputError, State
+from ..._errors import InputError
 from ..._space.parallel import on_root
+from ..._stepping.state import State
 from ..files import csv_line
 
 

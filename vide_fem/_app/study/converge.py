@@ -14,9 +14,11 @@ import numpy as np
 from dolfinx import fem
 from scipy import optimize
 
-from ... import Graded, InputError, State
-from ..._space.matrices import reusing_matrices
+from ..._errors import InputError
+from ..._space.algebra.matrices import reusing_matrices
 from ..._space.parallel import on_root
+from ..._stepping.state import State
+from ..._time.grids import Graded
 from ..._time.kernels import smoothness
 from ..files import csv_line, write_text
 from ..simulation import Simulation, as_simulation, states

@@ -8,7 +8,7 @@ import uuid
 from pathlib import Path
 from typing import Any
 
-from ... import InputError
+from ..._errors import InputError
 from ..files import csv_line, read_json, write_json, write_text
 from ..output.summary import changes, versions
 from .points import Point

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ... import InputError
+from ..._errors import InputError
 from ..spreadsheet import read_table
 
 MAX_POINTS = 1_000_000

@@ -12,8 +12,8 @@ from mpi4py import MPI
 
 from threadpoolctl import threadpool_limits
 
-from ... import InputError
-from ..._space.matrices import reusing_matrices
+from ..._errors import InputError
+from ..._space.algebra.matrices import reusing_matrices
 from ..._space.parallel import on_root
 from ..._stepping.progress import Progress
 from ..output.series import SeriesWriter

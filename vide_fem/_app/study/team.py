@@ -10,7 +10,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ... import InputError, SolveError
+from ..._errors import InputError, SolveError
 
 _PATIENCE = 10.0  # Seconds that a rank with an error of its own waits for its group.
 

@@ -10,8 +10,8 @@ import ufl
 from dolfinx import mesh
 
 from ..._errors import InputError
-from ..boundary import facets_of
 from ..parallel import summed
+from ..problem.boundary import facets_of
 from .raw import Group
 
 Selection = str | int | Group | Iterable[str | int | Group] | None

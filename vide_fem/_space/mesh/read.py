@@ -14,9 +14,9 @@ import ufl
 from dolfinx import mesh
 
 from ..._errors import InputError
-from ..boundary import facets_of
 from ..compat import create_mesh, geometry_dofmap
 from ..parallel import anywhere, summed, together
+from ..problem.boundary import facets_of
 from .clean import CleanMesh, Groups, clean, unique_rows
 from .domain import Domain, Members
 from .raw import Group, RawMesh

@@ -9,7 +9,7 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from .._errors import InputError
+from ..._errors import InputError
 from .operators import Operators
 
 # Dofs up to which a factorisation beats multigrid, by the dimension of the mesh.

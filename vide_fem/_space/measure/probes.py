@@ -6,9 +6,9 @@ import numpy as np
 from dolfinx import fem, geometry, mesh
 from numpy.typing import ArrayLike
 
-from .._errors import InputError
-from .compat import coordinate_map, geometry_dofmap
-from .parallel import summed
+from ..._errors import InputError
+from ..compat import coordinate_map, geometry_dofmap
+from ..parallel import summed
 
 _SLACK = 1e-7  # How far outside a cell a point may lie, as a fraction of the cell.
 _SIMPLICES = ("interval", "triangle", "tetrahedron")

@@ -11,10 +11,10 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from .._errors import InputError
-from .jit import compile_form
-from .parallel import anywhere, lasting, summed
-from .values import owned
+from ..._errors import InputError
+from ..jit import compile_form
+from ..parallel import anywhere, lasting, summed
+from ..problem.values import owned
 
 _KEPT_MATRICES = 12
 _kept: contextvars.ContextVar[dict[Any, Any] | None] = contextvars.ContextVar("kept", default=None)

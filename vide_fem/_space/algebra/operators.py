@@ -8,10 +8,10 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from .._errors import InputError
+from ..._errors import InputError
+from ..parallel import anywhere, summed
+from ..problem.problem import Problem
 from .matrices import Layout, Matrix, assemble
-from .parallel import anywhere, summed
-from .problem import Problem
 
 
 class Operators:

@@ -9,14 +9,14 @@ import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from .._errors import InputError
-from .clock import clocks, reading
-from .jit import compile_form
-from .operators import Operators
-from .parallel import summed
+from ..._errors import InputError
+from ..algebra.operators import Operators
+from ..jit import compile_form
+from ..parallel import summed
+from ..problem.clock import clocks, reading
+from ..problem.problem import Problem
+from ..problem.values import Interpolant, assign, check_value
 from .probes import Probes, as_points
-from .problem import Problem
-from .values import Interpolant, assign, check_value
 
 
 class Measurements:

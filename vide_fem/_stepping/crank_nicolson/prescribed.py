@@ -6,9 +6,9 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .._space.parallel import summed
-from .._time.grids import NUDGE
-from .._time.weights import own_weights
+from ..._space.parallel import summed
+from ..._time.crank_nicolson.weights import own_weights
+from ..._time.grids import NUDGE
 from .stepper import Stepper
 
 

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import SolveError
-from .._space.clock import sample
-from .._space.parallel import anywhere, summed
-from .._time.grids import NUDGE, Adaptive
+from ..._errors import SolveError
+from ..._space.parallel import anywhere, summed
+from ..._space.problem.clock import sample
+from ..._time.grids import NUDGE, Adaptive
 from .stepper import Step, Stepper
 
 _EULER_PENALTY = 24  # A backward Euler step errs about so much more for the same curvature.

@@ -12,8 +12,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .._time.weights import own_weights
-from .system import System
+from ..._time.crank_nicolson.weights import own_weights
+from ..system import System
 
 _SHARE = 2.0
 

@@ -14,11 +14,11 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError, Interrupted, real
-from .._space.parallel import summed
+from ..._errors import InputError, Interrupted, real
+from ..._space.parallel import summed
+from ..run import Run
 from . import archive
 from .fingerprint import differences, fingerprint
-from .run import Run
 
 _SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
 _MESH_PARTS = ("the mesh", "the number of cells", "the element")

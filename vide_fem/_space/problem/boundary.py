@@ -4,9 +4,9 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
-from .._errors import InputError
+from ..._errors import InputError
+from ..parallel import anywhere
 from .clock import Curve, clocks, reading, sample
-from .parallel import anywhere
 from .problem import Dirichlet, Problem
 from .separate import Separator
 from .values import Interpolant, owned

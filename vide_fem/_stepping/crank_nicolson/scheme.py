@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._errors import InputError
-from .._time.grids import NUDGE
-from .._time.kernels import Kernel, PronyKernel, TemperedKernel
+from ..._errors import InputError
+from ..._time.grids import NUDGE
+from ..._time.kernels import Kernel, PronyKernel, TemperedKernel
 
 _GAUSS = 0.5 / 3**0.5
 _RULES = {"gauss": (0.5 - _GAUSS, 0.5 + _GAUSS), "trapezoid": (0.0, 1.0), "midpoint": (0.5,)}

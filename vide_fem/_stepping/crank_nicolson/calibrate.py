@@ -3,11 +3,11 @@
 import math
 from dataclasses import dataclass
 
-from .._errors import Interrupted, SolveError
-from .._time.grids import Adaptive
+from ..._errors import Interrupted, SolveError
+from ..._time.grids import Adaptive
+from ..system import System
 from .adaptive import Controller
 from .stepper import Stepper
-from .system import System
 
 _TRUSTED = 0.03  # A pilot with a larger error says little about the error of finer steps.
 

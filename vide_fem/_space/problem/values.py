@@ -7,9 +7,9 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from .._errors import InputError
-from .jit import compile_expression
-from .parallel import together
+from ..._errors import InputError
+from ..jit import compile_expression
+from ..parallel import together
 
 
 def check_value(name: str, value: Any, V: fem.FunctionSpace, shape: tuple[int, ...]) -> None:

@@ -8,8 +8,8 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 
+from ..jit import compile_form
 from .clock import Constant, clocks, reading, sample
-from .jit import compile_form
 from .problem import Problem
 from .separate import Parts, Separator
 from .values import assign, owned

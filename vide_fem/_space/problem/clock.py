@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 from ufl import classes as node
 
-from .._errors import InputError
+from ..._errors import InputError
 
 Curve = Callable[[np.ndarray], Any]
 

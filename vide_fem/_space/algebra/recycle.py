@@ -7,8 +7,8 @@ passes needs no solve.
 
 import numpy as np
 
+from ..parallel import summed
 from .operators import Operators
-from .parallel import summed
 
 _CAPACITY = 16
 _KEPT = 11  # Vectors that survive when the basis is full.

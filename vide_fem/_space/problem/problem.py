@@ -12,11 +12,11 @@ from ufl.algorithms import expand_derivatives
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
-from .._errors import InputError
-from .._time.kernels import Kernel, check_kernel
+from ..._errors import InputError
+from ..._time.kernels import Kernel, check_kernel
+from ..jit import with_shared_tags
+from ..parallel import together
 from .clock import clocks
-from .jit import with_shared_tags
-from .parallel import together
 from .values import check_value
 
 

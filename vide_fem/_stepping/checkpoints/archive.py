@@ -18,9 +18,9 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from .._errors import InputError
-from .._space.parallel import on_root, together
-from .._space.values import owned
+from ..._errors import InputError
+from ..._space.parallel import on_root, together
+from ..._space.problem.values import owned
 
 FORMAT = 1
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from .exponentials import Exponentials
-from .kernels import Kernel, TemperedKernel, as_prony
+from ..exponentials import Exponentials
+from ..kernels import Kernel, TemperedKernel, as_prony
 from .weights import check_consistent, own_weights, past_weights
 
 _BLOCK = 12  # Steps between two passes over the modes.

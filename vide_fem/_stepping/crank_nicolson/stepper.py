@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError, SolveError
-from .._space.linear import LinearSolver
-from .._space.newton import Newton
-from .._space.parallel import anywhere
-from .._time.history import History
+from ..._errors import InputError, SolveError
+from ..._space.algebra.linear import LinearSolver
+from ..._space.algebra.newton import Newton
+from ..._space.parallel import anywhere
+from ..._time.crank_nicolson.history import History
+from ..system import System
 from .scheme import before_jump, load_rule
-from .system import System
 from .tolerance import Tolerance
 
 _FORECAST = 64  # Steps for which the functions of time in the load are evaluated at once.

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from .._space.compat import geometry_dofmap
-from .._space.parallel import summed
-from .run import Run
-from .scheme import load_rule
+from ..._space.compat import geometry_dofmap
+from ..._space.parallel import summed
+from ..crank_nicolson.scheme import load_rule
+from ..run import Run
 
 _SAMPLES = 257  # Times at which the data's functions of time are compared.
 

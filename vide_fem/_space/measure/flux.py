@@ -11,15 +11,15 @@ import numpy as np
 import ufl
 from dolfinx import fem, la, mesh
 
-from .._errors import InputError
-from .._time.grids import NUDGE
-from .boundary import facets_of
-from .clock import clocks, reading
-from .jit import compile_form
-from .operators import Operators
-from .parallel import anywhere, summed
-from .problem import Problem
-from .values import assign, owned
+from ..._errors import InputError
+from ..._time.grids import NUDGE
+from ..algebra.operators import Operators
+from ..jit import compile_form
+from ..parallel import anywhere, summed
+from ..problem.boundary import facets_of
+from ..problem.clock import clocks, reading
+from ..problem.problem import Problem
+from ..problem.values import assign, owned
 
 
 class Flux:

@@ -11,8 +11,8 @@ import ufl
 from dolfinx import fem
 from scipy import special
 
-from .._errors import InputError, real
-from .._time.kernels import Kernel, TemperedKernel, as_prony
+from ..._errors import InputError, real
+from ..._time.kernels import Kernel, TemperedKernel, as_prony
 from .clock import Signal
 from .problem import Problem
 from .values import check_value

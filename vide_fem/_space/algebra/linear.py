@@ -8,10 +8,10 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
-from .._errors import SolveError
+from ..._errors import SolveError
+from ..parallel import summed
 from .methods import Krylov, methods_for
 from .operators import Combination, Operators
-from .parallel import summed
 from .recycle import RecycledBasis
 
 _RECYCLE_FROM = 3_000  # Dofs. Below, a back-solve is cheaper than the projection.

@@ -6,7 +6,7 @@ from time import perf_counter
 
 import numpy as np
 
-from .._errors import SolveError
+from ..._errors import SolveError
 from .linear import LinearSolver
 
 _ITERATIONS = 40

@@ -16,8 +16,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from .._errors import InputError
-from .kernels import Kernel, TemperedKernel, as_prony, tempering_rate
+from ..._errors import InputError
+from ..kernels import Kernel, TemperedKernel, as_prony, tempering_rate
 
 # Ten Gauss points give 1e-15 on a panel that is no longer than its distance from 0.
 _POINTS, _WEIGHTS = special.roots_sh_legendre(10)

@@ -1,0 +1,1 @@
+"""Norms, integrals, point values and fluxes."""

@@ -1,0 +1,1 @@
+"""The problem and its data: forms, loads and boundary values."""

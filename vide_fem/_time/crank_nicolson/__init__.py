@@ -1,0 +1,1 @@
+"""Weights and history for a solution that is constant on each step."""
