@@ -17,6 +17,7 @@ import ufl
 from dolfinx import fem
 
 ROOT = Path(__file__).parent.parent
+GAUSS = vf.CrankNicolson(source="gauss")  # The rule of `reference`.
 
 
 class Space:

@@ -13,6 +13,7 @@ from scipy import integrate
 
 from distributed_order import DistributedOrderKernel
 from helpers import (
+    GAUSS,
     ROOT,
     Space,
     assert_second_order,
@@ -281,7 +282,7 @@ def test_separated_loads_equal_assembled_loads(kind):
     times = np.linspace(0, 1, 25) ** 2
     expected = reference(build(Space([5, 5], comm=MPI.COMM_SELF)), times)
     problem = build(Space([5, 5]))
-    assert distance(trajectory(problem, times, rtol=1e-12), expected) < 1e-11
+    assert distance(trajectory(problem, times, scheme=GAUSS, rtol=1e-12), expected) < 1e-11
     assert (vf.solve(problem, times).stats.load_assemblies < 10) == (kind != "moving")
 
 
@@ -299,6 +300,6 @@ def test_si_units_are_as_accurate_as_the_scaled_twin(adaptive):
             bcs=[vf.Dirichlet(base + ufl.sin(3 * s.t / T) ** 2, s.domain.facets("left"))],
         )
         grid = vf.Adaptive(T, 1e-3) if adaptive else vf.Graded(T, 60)
-        return trajectory(problem, grid, rtol=rtol) - base
+        return trajectory(problem, grid, scheme=vf.CrankNicolson(), rtol=rtol) - base
 
     assert distance(run(2e-3, 4e6, 0.6, 300.0, 1e-8), run(1.0, 1.0, 1.0, 0.0, 1e-12)) < 1e-7

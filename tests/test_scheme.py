@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import ufl
 
-from helpers import Space, distance, largest_error, orders, reference, trajectory
+from helpers import GAUSS, Space, distance, largest_error, orders, reference, trajectory
 
 
 def two_terms(s, alphas=(0.3, 0.6), kappas=(1.0, 1.0), **changes):
@@ -31,7 +31,8 @@ def test_any_number_of_ranks_gives_the_exactly_solved_scheme(rtol, history):
     alone = two_terms(Space([7, 6], comm=MPI.COMM_SELF), kappas=(0.0, 3.0))
     expected = reference(alone, times, lambda x, t: np.sin(3 * t + x[0]) + t * x[1])
     shared = two_terms(Space([7, 6]), kappas=(0.0, 3.0))
-    assert distance(trajectory(shared, times, rtol=rtol, history=history), expected) < 10 * rtol
+    found = trajectory(shared, times, scheme=GAUSS, rtol=rtol, history=history)
+    assert distance(found, expected) < 10 * rtol
 
 
 @pytest.mark.ranks

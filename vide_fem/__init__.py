@@ -17,6 +17,7 @@ from ._space.problem.manufactured import manufacture
 from ._space.problem.problem import Dirichlet, Problem
 from ._stepping.checkpoints.keeper import Checkpoints
 from ._stepping.crank_nicolson.scheme import CrankNicolson
+from ._stepping.galerkin.scheme import DiscontinuousGalerkin
 from ._stepping.loop import solve, steps
 from ._stepping.state import Result, State
 from ._stepping.stats import Stats
@@ -29,6 +30,7 @@ __all__ = [
     "Checkpoints",
     "CrankNicolson",
     "Dirichlet",
+    "DiscontinuousGalerkin",
     "Domain",
     "FieldWriter",
     "Graded",

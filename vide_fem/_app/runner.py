@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -12,15 +13,15 @@ import numpy as np
 from .._errors import InputError, Interrupted, SolveError
 from .._space.parallel import on_root
 from .._stepping.checkpoints.keeper import Checkpoints
-from .._stepping.loop import steps
+from .._stepping.schemes import as_data
+from .._time.grids import Adaptive
 from .case.build import Builder
 from .case.case import Case, naming
 from .files import exclusive, read_json, write_json
 from .output.fields import FieldWriter
 from .output.plots import animate, plot_field, plot_series
-from .output.series import SeriesWriter
 from .output.summary import changes, versions
-from .simulation import Simulation, states
+from .simulation import Simulation, series_writer, states
 
 FORMAT = 1
 _FRAMES = 40
@@ -43,9 +44,12 @@ def run_case(
     earlier = on_root(comm, lambda: _inspect(case, out, resume, overwrite))
     simulation = Builder(comm)(case)
     if earlier and overwrite:  # Nothing is deleted until the new case is known to start.
-        options: dict[str, Any] = {**simulation.options, "petsc_options": None}
-        with naming(case.path):
-            next(steps(simulation.problem, [0, 1e-30], **options))
+        trial: dict[str, Any] = {"petsc_options": None}
+        if isinstance(case.grid, Adaptive):  # The default scheme starts at once.
+            trial["scheme"] = None
+        with naming(case.path), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            next(states(simulation, **trial))
     with contextlib.ExitStack() as stack:
 
         def claim() -> None:
@@ -89,14 +93,16 @@ def _inspect(case: Case, out: Path, resume: bool, overwrite: bool) -> bool:
 
 
 def _identity(resolved: dict[str, Any], case: Case) -> dict[str, Any]:
-    """What must stay the same on resuming. The checkpoint itself compares the files' content."""
+    """What must stay the same on resuming. The checkpoint itself compares the files' content
+    and the scheme.
+    """
     used = case.physical_parameters
     return {
         "parameters": {x: value for x, value in resolved["parameters"].items() if x in used},
         "mesh": {x: resolved["mesh"].get(x) for x in ("cells", "size", "degree")},
         **{x: resolved[x] for x in ("equation", "memory", "boundary")},
-        "solver": {x: value for x, value in resolved["solver"].items() if x != "petsc_options"},
-        "output": {x: resolved["output"][x] for x in ("probes", "fluxes")},
+        "solver": {"history": resolved["solver"]["history"]},
+        "output": {x: resolved["output"].get(x) for x in ("probes", "fluxes", "interval")},
     }
 
 
@@ -104,13 +110,7 @@ def _solve(case: Case, simulation: Simulation, out: Path, comm: MPI.Comm) -> dic
     output, end = case.output, case.grid.T
     frames = np.linspace(0, end, _FRAMES + 1).tolist() if output["animation"] else []
     fields = FieldWriter(out / "fields.pvd", [*output["times"], *frames, end], resume=True)
-    series = SeriesWriter(
-        out / "series.csv",
-        probes=simulation.probes,
-        fluxes=simulation.fluxes,
-        exact=simulation.exact,
-        resume=True,
-    )
+    series = series_writer(simulation, out / "series.csv")
     checkpoints = Checkpoints(
         out / "checkpoint.zip",
         output["checkpoint_interval"],
@@ -136,7 +136,9 @@ def _solve(case: Case, simulation: Simulation, out: Path, comm: MPI.Comm) -> dic
         with contextlib.closing(states(simulation, progress=True, checkpoints=checkpoints)) as run:
             for state in run:
                 if row is None:
-                    report()
+                    used = as_data(state._run.scheme) | {"rtol": state._run.rtol}
+                    used["scheme"] = used.pop("name")
+                    report(case=case.resolved | {"solver": case.solver | used})
                 row = series.write(state)
                 fields.write(state)
     except (SolveError, InputError, OSError) as error:

@@ -5,25 +5,25 @@ from collections.abc import Generator, Iterable, Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._errors import InputError, SolveError, real
 from .._space.problem.problem import Problem
+from .._time.grids import Adaptive, Graded
 from .checkpoints.keeper import Checkpoints, Keeper
-from .crank_nicolson.scheme import CrankNicolson
 from .progress import Progress
-from .run import Grid, Run
+from .run import Run
+from .scheme import Scheme
 from .state import Result, State
-
-_DEFAULT_SCHEME = CrankNicolson()
 
 
 def steps(
     problem: Problem,
-    grid: Grid,
+    grid: Graded | Adaptive | ArrayLike,
     *,
-    scheme: CrankNicolson = _DEFAULT_SCHEME,
+    scheme: Scheme | None = None,
     history: str = "compressed",
-    rtol: float = 1e-8,
+    rtol: float | None = None,
     petsc_options: Mapping[str, Any] | None = None,
     progress: bool = False,
     checkpoints: Checkpoints | None = None,
@@ -32,9 +32,11 @@ def steps(
 
     Args:
         grid: `Graded`, `Adaptive`, or an increasing array of times from 0.
+        scheme: By default `DiscontinuousGalerkin` for `Adaptive`, and else `CrankNicolson`. A run
+            that is resumed keeps its own.
         history: "compressed", or "full" to keep every step.
         rtol: The result stays within 10 ``rtol`` of the exactly solved scheme, relative to the
-            solution's largest norm.
+            solution's largest norm. The default is 1e-8, or follows the ``tol`` of `Adaptive`.
         petsc_options: Options for the KSP, without a prefix, such as ``{"pc_type": "gamg"}``.
         progress: Whether to show progress on standard error.
         checkpoints: Where and how often to save the run, and whether to resume it.
@@ -45,11 +47,11 @@ def steps(
 
 def solve(
     problem: Problem,
-    grid: Grid,
+    grid: Graded | Adaptive | ArrayLike,
     *,
-    scheme: CrankNicolson = _DEFAULT_SCHEME,
+    scheme: Scheme | None = None,
     history: str = "compressed",
-    rtol: float = 1e-8,
+    rtol: float | None = None,
     petsc_options: Mapping[str, Any] | None = None,
     progress: bool = False,
     checkpoints: Checkpoints | None = None,
@@ -65,7 +67,7 @@ def solve(
         for state in states:
             while pending and (pending[-1] <= state.t or state.t == run.end):
                 t = pending.pop()
-                saved[t] = state.at(t)
+                saved[t] = state.at(t) if state.t == run.end else state.at(t)._alone()
     return Result(state, [saved[t] for t in wanted])
 
 
@@ -76,24 +78,26 @@ def _states(
         raise InputError(f"checkpoints must be Checkpoints(path), not {checkpoints!r}.")
     with contextlib.ExitStack() as stack:
         keeper = None if checkpoints is None else stack.enter_context(Keeper(checkpoints, run))
-        run.start()
-        stepper = run.stepper
-        if keeper is None or not keeper.resume():
-            run.plan()
+        run.start({} if keeper is None else keeper.stored)
+        if keeper is not None:
+            keeper.resume()
+        run.plan()
         bar = stack.enter_context(contextlib.closing(Progress(run.system.comm, progress)))
         while True:
-            run.show()
+            piece = run.piece
+            run.system.show(piece.end, piece.last)
             if progress:
-                bar.update(run.control.fraction, f"step {stepper.n}, t = {stepper.t:.4g}")
-            before = (stepper.last.start, stepper.past[-2]) if stepper.n else None
-            yield State(run, stepper.n, stepper.t, stepper.past[-1], before)
+                bar.update(run.method.fraction, f"step {piece.n}, t = {piece.end:.4g}")
+            yield State(run, piece, piece.end, piece.last)
             try:
                 if keeper is not None:
                     keeper.after_step()
-                if not run.advance():
+                if run.method.fraction == 1:
                     break
+                run.advance()
             except (SolveError, InputError):
                 # These reach all ranks. After anything else, freeing could wait for ever.
+                run.system.set_time(piece.end)
                 run.finish()
                 raise
         run.finish()

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from .._errors import InputError, real
 from .._space.problem.values import assign
+from .piece import Piece
 from .run import Run
 from .stats import Stats
 
@@ -19,17 +20,13 @@ class State:
     Every method is collective, and gives the same number on all ranks.
     """
 
-    __slots__ = ("_before", "_own", "_run", "_values", "n", "t")
+    __slots__ = ("_own", "_piece", "_run", "_values", "n", "t")
 
     def __init__(
-        self,
-        run: Run,
-        n: int,
-        t: float,
-        values: np.ndarray,
-        before: tuple[float, np.ndarray] | None = None,
+        self, run: Run, piece: Piece | None, t: float, values: np.ndarray, n: int = 0
     ) -> None:
-        self._run, self.n, self.t, self._values, self._before = run, n, t, values, before
+        self._run, self.t, self._values = run, t, values
+        self._piece, self.n = piece, n if piece is None else piece.n
         self._own: fem.Function | None = None
 
     def __repr__(self) -> str:
@@ -56,16 +53,15 @@ class State:
         return self._run.report()
 
     def at(self, t: float) -> "State":
-        """The solution at a time within the last step, by linear interpolation (second order)."""
-        t = real("The time", t)
-        start, old = self._before or (self.t, self._values)
-        if not start <= t <= self.t * (1 + 1e-14):
+        """The solution at a time within the last step, to the order of the scheme."""
+        t, piece = real("The time", t), self._piece
+        start, end = (self.t, self.t) if piece is None else (piece.start, piece.end)
+        if not start <= t <= end * (1 + 1e-14):
             raise InputError(
-                f"t = {t:g} is outside the step from {start:g} to {self.t:g}. "
+                f"t = {t:g} is outside the step from {start:g} to {end:g}. "
                 "Pass the times that you need to solve(..., save_at=[...])."
             )
-        weight = 1.0 if t >= self.t else (t - start) / (self.t - start)
-        return State(self._run, self.n, t, (1 - weight) * old + weight * self._values)
+        return State(self._run, piece, t, self._values if piece is None else piece.at(t), self.n)
 
     def probe(self, points: ArrayLike) -> Any:
         """The value at a point, or an array of the values at a list of points."""
@@ -86,17 +82,42 @@ class State:
     def flux(self, facets: ArrayLike | None = None) -> Any:
         """The total flux into the domain, memory included, through the facets or the exterior.
 
-        Only the newest state has it, and it is NaN at n = 0.
+        Only the states within the newest step have it, and it is NaN at t = 0.
         """
-        if not self._is_newest() or self._run.stepper.attempted:
+        newest = self._piece is self._run.piece
+        total = self._run.flux(self.t, self._values, facets) if newest else None
+        if total is None:
             raise InputError(
-                "The flux needs the history, which only the newest state has. "
+                "The flux needs the history, which only the newest step has. "
                 "Measure it inside a loop over steps(...)."
             )
-        return self._run.flux(facets)
+        return total
 
     def _is_newest(self) -> bool:
-        return self._values is self._run.stepper.past[-1]
+        return self._values is self._run.piece.last
+
+    @property
+    def _mesh(self) -> Any:
+        return self._run.problem.V.mesh
+
+    @property
+    def _start(self) -> float:
+        """Of the times that `at` serves."""
+        return self.t if self._piece is None else self._piece.start
+
+    @property
+    def _is_last(self) -> bool:
+        return self._is_newest() and self._run.method.fraction == 1
+
+    def _inner_times(self) -> list[float]:
+        """If it ends a step, the times before it that a smooth curve needs. Collective."""
+        piece, system = self._piece, self._run.system
+        ends_step = piece is not None and self._values is piece.last
+        return piece.inner_times(system.initial, system.comm) if piece and ends_step else []
+
+    def _alone(self) -> "State":
+        """The same state without the rest of its step, which takes several vectors."""
+        return State(self._run, None, self.t, self._values, self.n)
 
 
 class Result(State):
@@ -109,7 +130,7 @@ class Result(State):
     __slots__ = ("saved",)
 
     def __init__(self, final: State, saved: list[State]) -> None:
-        super().__init__(final._run, final.n, final.t, final._values, final._before)
+        super().__init__(final._run, final._piece, final.t, final._values)
         self.saved = saved
 
     def at(self, t: float) -> State:

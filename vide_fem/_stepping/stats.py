@@ -7,20 +7,21 @@ _PHASES = ("setup", "load", "history", "products", "solve", "other")
 
 @dataclass
 class Stats:
-    """Counts and times of a run, on this rank. They include the pilot runs of `Adaptive`.
+    """Counts and times of a run, on this rank. They include Crank-Nicolson's pilot runs.
 
     Attributes:
         steps: Accepted steps, without those of pilot runs.
         rejected_steps: Steps that `Adaptive` tried and cut.
-        pilot_steps: Steps that `Adaptive` took to calibrate its error estimate.
+        pilot_steps: Steps that Crank-Nicolson took to calibrate its error estimate.
         damping_steps: Backward Euler steps taken to stop ringing.
         factorisations: Factorisations and multigrid set-ups.
-        iterations: Krylov iterations; each applies the preconditioner once.
+        iterations: Applications of a factorisation or another preconditioner.
         newton_iterations: Linearised problems solved for a source that depends on the solution.
         load_assemblies: Passes over the cells for the load.
         history_size: The most vectors that held the history at one time.
         solver: The Krylov method and preconditioner of the last step.
         time: Seconds by phase: setup, load, history, products, solve and other.
+        scheme: The scheme, with its options.
     """
 
     steps: int = 0
@@ -34,3 +35,4 @@ class Stats:
     history_size: int = 0
     solver: str = ""
     time: dict[str, float] = field(default_factory=lambda: dict.fromkeys(_PHASES, 0.0))
+    scheme: str = ""

@@ -1,5 +1,6 @@
 """Everything about a run that does not change from step to step."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -10,36 +11,41 @@ from .._errors import InputError
 from .._space.algebra.operators import Operators
 from .._space.parallel import anywhere, summed
 from .._space.problem.boundary import Boundary
-from .._space.problem.clock import clocks, reading
+from .._space.problem.clock import clocks, set_clocks
+from .._space.problem.data import Resolution
 from .._space.problem.load import Load
 from .._space.problem.problem import Problem
+from .._space.problem.timeline import Timeline
 from .._space.problem.values import Interpolant, Watch
-from .crank_nicolson.scheme import CrankNicolson, rule_size, transformed
 from .stats import Stats
+
+_LEAST_VARIATION = 1e-5  # Of the solution. To resolve less would be to resolve rounding.
 
 
 class System:
-    """A problem, assembled, with the settings of one run. Collective."""
+    """A problem, assembled, with the settings of one run. Collective.
+
+    Attributes:
+        poll: To be called now and then during long work before the first step. It may raise.
+    """
 
     def __init__(
         self,
         problem: Problem,
-        scheme: CrankNicolson,
+        resolution: Resolution,
         compressed: bool,
-        jumps: tuple[float, ...],
         petsc_options: Mapping[str, Any] | None,
     ) -> None:
-        self.problem, self.scheme, self.compressed = problem, scheme, compressed
-        self.jumps, self.petsc_options, self.stats = jumps, petsc_options, Stats()
-        self.after_pilot_step: Callable[[], None] = lambda: None
-        self.kernels, self.kappa = transformed(scheme, [kernel for kernel, _ in problem.memory])
+        self.problem, self.compressed, self.petsc_options = problem, compressed, petsc_options
+        self.stats = Stats()
+        self.poll: Callable[[], None] = lambda: None
+        self.kernels = [x.operator.kernel for x in problem._terms if x.operator.kernel is not None]
         data = [problem._source, *(bc.value for bc in problem.bcs)]
         symbolic = [
             x for x in (*data, problem.u0) if hasattr(x, "ufl_shape") or hasattr(x, "integrals")
         ]
         found = [problem.t, *(clock for x in symbolic for clock in clocks(x, problem.t))]
         self._clocks = list({id(clock): clock for clock in found if clock is not None}.values())
-        self._readings = [(clock, clock.value) for clock in self._clocks]
         self.set_time(0.0)
 
         self.u = fem.Function(problem.V, name="u")
@@ -49,18 +55,18 @@ class System:
         self.comm, self.initial = operators.comm, self._shown.copy()
         if anywhere(self.comm, not np.isfinite(self.initial).all()):
             raise InputError("u0 is NaN or infinite at some dofs. Check it on the whole mesh.")
-        self.boundary = Boundary(problem)
-        self.load = Load(problem, rule_size(scheme), self.kappa > 0)
+        self.boundary = Boundary(problem, resolution)
+        self.load = Load(problem, operators, self.initial, resolution)
+        self.timeline = Timeline(self.load, self.boundary, operators)
         weights = operators.volumes
         total = summed(self.comm, np.array([weights @ self.initial, weights.sum()]))
-        self._offset = total[0] / total[1]
+        self.offset = total[0] / total[1]
         self._data = Watch(data, [*self._clocks, problem._u])
         self._coefficients = Watch(operators.forms, [])
 
     def set_time(self, t: float) -> None:
         """Show the time ``t`` to the user's expressions."""
-        for clock, value in self._readings:
-            value[()] = reading(clock, t)
+        set_clocks(self._clocks, t)
 
     def show(self, t: float, U: np.ndarray) -> None:
         """Put a solution into ``u``, and its time into the user's expressions. Collective."""
@@ -72,7 +78,12 @@ class System:
     def size(self, U: np.ndarray) -> np.ndarray:
         """The norm of a solution, and of its distance from the mean of u0. Collective."""
         norm = self.operators.norm(U)
-        return np.array([norm, self.operators.norm(U - self._offset) if self._offset else norm])
+        return np.array([norm, self.operators.norm(U - self.offset) if self.offset else norm])
+
+    def warn(self, message: str) -> None:
+        """Warn once, from the first rank."""
+        if self.comm.rank == 0:
+            warnings.warn(message, stacklevel=2)
 
     def follow_changes(self, t: float) -> bool:
         """Take up Constants and Functions that the caller changed between steps. Collective."""
@@ -86,6 +97,14 @@ class System:
                 "are assembled once. Write the coefficient of A as an expression in t."
             )
         if data:
-            self.load.refresh()
-            self.boundary.refresh()
+            self.timeline.change(t)
         return bool(data)
+
+
+def scale_of(sizes: np.ndarray) -> float:
+    """What errors are relative to, from what `System.size` gives: the lesser of the two.
+
+    So a temperature near 300 that changes by 1 counts as 1, like its scaled twin.
+    """
+    whole, varying = sizes.tolist()
+    return max(min(whole, varying), _LEAST_VARIATION * whole)

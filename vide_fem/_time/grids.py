@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._errors import InputError, positive, real
+from .signals.knots import TWINS
 
 MAX_STEPS = 100_000_000
-NUDGE = 1e-15  # The relative shift that puts a time on one side of a jump.
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,8 @@ class Graded:
 
     Args:
         gamma: The grading, 1 for uniform steps. ``None`` picks one that gives second order for
-            the problem's kernels, and also damps the ringing that rough data leaves.
+            the problem's kernels, or the scheme's own order if that is higher. It also damps the
+            ringing that rough data leaves, and adds the jumps that are found to ``breakpoints``.
         breakpoints: Times at which the data jump. Each gets a node, after which the scheme
             restarts and the grid is graded again. The ``N`` steps are shared among the pieces.
     """
@@ -54,19 +55,44 @@ class Adaptive:
     """Steps to ``T``, chosen for a time error of about ``tol`` times the largest L2 norm.
 
     Args:
-        breakpoints: Times at which the data jump. Each gets a node and a restart.
+        breakpoints: Times that get a node and a restart, besides the jumps that are found.
+        max_step: The longest step.
     """
 
     T: float
     tol: float
     breakpoints: Sequence[float] = ()
+    max_step: float | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "T", positive("The end time T", self.T))
         object.__setattr__(self, "tol", real("The tolerance tol", self.tol))
         if not 1e-11 <= self.tol < 1:
             raise InputError(f"The tolerance tol must lie in [1e-11, 1), not {self.tol:g}.")
+        if self.max_step is not None:
+            object.__setattr__(self, "max_step", positive("max_step", self.max_step))
+            if self.max_step * MAX_STEPS < self.T:
+                raise InputError(
+                    f"max_step = {self.max_step:g} needs more than {MAX_STEPS:,} steps to reach "
+                    f"{self.T:g}. Raise it, or check its unit."
+                )
         object.__setattr__(self, "breakpoints", _inside(self.breakpoints, self.T))
+
+
+Grid = Graded | Adaptive | np.ndarray
+
+
+def end_of(grid: Grid) -> float:
+    """The last time."""
+    return float(grid[-1]) if isinstance(grid, np.ndarray) else grid.T
+
+
+def with_found(breakpoints: Sequence[float], found: np.ndarray, T: float) -> tuple[float, ...]:
+    """The breakpoints, and those of the times ``found`` that are neither one of them nor an end."""
+    known = np.array([0.0, *breakpoints, T])
+    after = np.searchsorted(known, found).clip(1, len(known) - 1)
+    apart = np.minimum(found - known[after - 1], known[after] - found) > TWINS * found
+    return tuple(np.union1d(breakpoints, found[apart]).tolist())
 
 
 def _inside(breakpoints: Iterable[float], T: float) -> tuple[float, ...]:
@@ -77,19 +103,19 @@ def _inside(breakpoints: Iterable[float], T: float) -> tuple[float, ...]:
     for time in sorted(real("Each of the breakpoints", b) for b in breakpoints):
         if time < 0:
             raise InputError(f"breakpoints must not be negative, and one is {time:g}.")
-        if kept[-1] * (1 + NUDGE) < time < T * (1 - NUDGE):
+        if kept[-1] * (1 + TWINS) < time < T * (1 - TWINS):
             kept.append(time)
     return tuple(kept[1:])
 
 
-def default_grading(alpha: float) -> float:
-    """Far enough above the critical 2 / (1 + alpha) that no factor log N is left."""
-    return 2 / (1 + alpha) + 0.5
+def default_grading(alpha: float, order: int = 2) -> float:
+    """Far enough above the critical order / (1 + alpha) that no factor log N is left."""
+    return order / (1 + alpha) + 0.5
 
 
-def graded_times(grid: Graded, alpha: float) -> np.ndarray:
-    """The nodes of ``grid`` for kernels whose smallest exponent is ``alpha``."""
-    gamma = default_grading(alpha) if grid.gamma is None else grid.gamma
+def graded_times(grid: Graded, alpha: float, order: int = 2) -> np.ndarray:
+    """The nodes of ``grid`` for a scheme's order, and kernels whose least exponent is ``alpha``."""
+    gamma = default_grading(alpha, order) if grid.gamma is None else grid.gamma
     edges = np.array([0.0, *grid.breakpoints, grid.T])
     pieces = len(edges) - 1
     # Half the steps go by length and half evenly, since a short pulse has a full transient.

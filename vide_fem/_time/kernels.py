@@ -1,7 +1,7 @@
 """Memory kernels, and the protocol that a user's own kernel follows."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -120,6 +120,25 @@ def tempering_rate(kernel: Kernel) -> float:
 def smoothness(kernels: Iterable[Kernel]) -> float:
     """The smallest ``alpha``: near 0 the solution behaves like ``t^(1 + alpha)``."""
     return min((1.0 if as_prony(k) else getattr(k, "alpha", 0.0) for k in kernels), default=1.0)
+
+
+def check_consistent(
+    kernels: Iterable[Kernel], k: float, weight: Callable[[Kernel, float], float]
+) -> None:
+    """Refuse a user's kernel whose two methods describe different functions.
+
+    ``weight`` gives, from the kernel's values, the weight of a step of length ``k`` in the next.
+    """
+    for kernel in kernels:
+        if type(kernel) is TemperedKernel or as_prony(kernel):
+            continue
+        direct = weight(kernel, k) * k
+        once, twice = kernel.twice_integrated(np.array([k, 2 * k]))
+        if not abs(twice - 2 * once - direct) <= 1e-7 * (abs(once) + abs(twice)):
+            raise InputError(
+                f"twice_integrated of {kernel!r} is not the kernel integrated twice from 0: at "
+                f"t = {k:g}, K(2t) - 2K(t) is {twice - 2 * once:.9g} and should be {direct:.9g}."
+            )
 
 
 def check_kernel(name: str, kernel: object) -> None:

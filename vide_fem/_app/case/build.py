@@ -16,7 +16,6 @@ from ..._space.mesh.box import box_domain
 from ..._space.mesh.domain import Domain
 from ..._space.mesh.read import read_mesh
 from ..._space.parallel import on_root
-from ..._stepping.crank_nicolson.scheme import CrankNicolson
 from ..._time.grids import Graded
 from ..simulation import Simulation
 from ..spreadsheet import read_series
@@ -66,8 +65,8 @@ class Builder:
                     probes=case.output["probes"],
                     fluxes=fluxes,
                     exact=forms.field(case.equation["exact"]) if "exact" in case.equation else None,
-                    options=options
-                    | {"scheme": CrankNicolson(solver["tempering"], solver["source"])},
+                    options=options | {"scheme": case.scheme},
+                    interval=case.output["interval"],
                 )
 
     def _series(self, name: str, path: Path, end: float) -> Any:

@@ -1,15 +1,20 @@
 """A case with all that can be checked without its mesh."""
 
 import contextlib
+import dataclasses
 import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from ..._errors import InputError
-from ..._stepping.crank_nicolson.scheme import CrankNicolson
+from ..._stepping.galerkin.scheme import MAX_DEGREE as MAX_TIME_DEGREE
+from ..._stepping.scheme import Scheme
+from ..._stepping.schemes import SCHEMES
 from ..._time.grids import Adaptive, Graded
 from ..._time.kernels import PronyKernel, TemperedKernel
+from ..output.series import MAX_ROWS
+from .expressions import suggestion
 from .values import Coefficient, Located, Values, at
 
 MAX_STEPS = 10_000_000
@@ -55,9 +60,10 @@ class Case:
             ]
             self.grid = self._grid(document["time"])
             self.solver = self._solver(document["solver"])
+            self.scheme = self._scheme(document["solver"])
             self.output = self._output(document["output"])
         length = (
-            {"tolerance": self.grid.tol}
+            {"tolerance": self.grid.tol, "max_step": self.grid.max_step}
             if isinstance(self.grid, Adaptive)
             else {"steps": self.grid.N, "grading": self.grid.gamma}
         )
@@ -172,21 +178,46 @@ class Case:
             raise Located("time.breakpoints: must be times after 0, with decimal points: [0.5].")
         if "tolerance" in table:
             with at("time.tolerance"):
-                return Adaptive(number["end"], number["tolerance"], breakpoints)
+                Adaptive(number["end"], number["tolerance"])
+            with at("time.max_step"):
+                return Adaptive(
+                    number["end"], number["tolerance"], breakpoints, number.get("max_step")
+                )
+        if "max_step" in table:
+            raise Located("time.max_step: goes with tolerance. With steps, raise their number.")
         steps = self.values.whole("time.steps", table["steps"], MAX_STEPS)
         with at("time.grading"):
             Graded(1, 1, number.get("grading"))
         with at("time.steps"):
             return Graded(number["end"], steps, number.get("grading"), breakpoints)
 
-    def _solver(self, table: Table) -> Table:
-        words = {"history": "compressed", "tempering": "direct", "source": "gauss"}
-        solver: Table = {
-            key: str(table.get(key, default)).lower() for key, default in words.items()
-        }
-        solver["rtol"] = self.values.number("solver.rtol", table.get("rtol", 1e-8))
+    def _scheme(self, table: Table) -> Scheme | None:
+        """The scheme that is named, or that has the options which are given."""
+        owners = {x.name: name for name, kind in SCHEMES.items() for x in dataclasses.fields(kind)}
+        options: Table = {key: str(table[key]).lower() for key in table if key in owners}
+        if "degree" in options:
+            options["degree"] = self.values.whole("solver.degree", table["degree"], MAX_TIME_DEGREE)
+        if "scheme" not in table and not options:
+            return None
+        given = table["scheme"] if "scheme" in table else owners[next(iter(options))]
+        name = re.sub(r"[\s_\u2013]+", "-", str(given).strip().lower())
+        if name not in SCHEMES:
+            raise Located(
+                f"solver.scheme: must be {' or '.join(f'{x!r}' for x in SCHEMES)}, not {given!r}."
+                f"{suggestion(name, SCHEMES)}"
+            )
+        for key in (key for key in options if owners[key] != name):
+            raise Located(
+                f'solver.{key}: belongs to scheme = "{owners[key]}", and this case has the scheme '
+                f'"{name}" or one of its keys. Remove one of the two.'
+            )
         with at("solver"):
-            CrankNicolson(solver["tempering"], solver["source"])
+            return SCHEMES[name](**options)
+
+    def _solver(self, table: Table) -> Table:
+        solver: Table = {"history": str(table.get("history", "compressed")).lower(), "rtol": None}
+        if "rtol" in table:
+            solver["rtol"] = self.values.number("solver.rtol", table["rtol"])
         options = solver["petsc_options"] = table.get("petsc_options", {})
         if not isinstance(options, dict):
             raise Located('solver.petsc_options: must be a table, such as { pc_type = "gamg" }.')
@@ -211,12 +242,20 @@ class Case:
                 x: self.values.list(f"output.probes.{x}", point) for x, point in probes.items()
             },
             "fluxes": _parts("output.fluxes", table["fluxes"]) if table.get("fluxes") else [],
+            "interval": None,
             "times": self.values.list("output.times", table.get("times", [0])),
             "animation": table.get("animation", False),
             "checkpoint_interval": self.values.number(
                 "output.checkpoint_interval", table.get("checkpoint_interval", 300)
             ),
         }
+        if "interval" in table:
+            output["interval"] = interval = self.values.number("output.interval", table["interval"])
+            if not interval * MAX_ROWS >= self.grid.T:
+                raise Located(
+                    f"output.interval: must be a positive time that gives at most {MAX_ROWS:,} "
+                    f"rows, not {interval:g}."
+                )
         if not all(0 <= t <= self.grid.T * (1 + 1e-14) for t in output["times"]):
             raise Located(f"output.times: must lie between 0 and the end, {self.grid.T:g}.")
         if type(output["animation"]) is not bool:

@@ -22,9 +22,9 @@ _SECTIONS = {
     "equation": ("capacity", *_OPERATOR, "source", "initial", "exact"),
     "memory": ("alpha", "kappa", "weights", "rates", *_OPERATOR),
     "boundary": ("on", "value", "flux", "transfer", "ambient"),
-    "time": ("end", "steps", "grading", "tolerance", "breakpoints"),
-    "solver": ("rtol", "history", "tempering", "source", "petsc_options"),
-    "output": ("probes", "fluxes", "times", "animation", "checkpoint_interval"),
+    "time": ("end", "steps", "grading", "tolerance", "max_step", "breakpoints"),
+    "solver": ("scheme", "degree", "rtol", "history", "tempering", "source", "petsc_options"),
+    "output": ("probes", "fluxes", "interval", "times", "animation", "checkpoint_interval"),
 }
 _LISTS = ("memory", "boundary")
 _TYPOGRAPHY = str.maketrans("\u201c\u201d\u201e\u2018\u2019\xa0\u2212", '"""\'\' -')
@@ -64,7 +64,8 @@ def overridden(document: dict[str, Any], changes: Mapping[str, Any]) -> dict[str
             )
         table.update(_table({rest[0]: value}, section, section))
         if section == "time" and rest[0] in ("steps", "tolerance"):
-            for other in ("tolerance",) if rest[0] == "steps" else ("steps", "grading"):
+            fixed, automatic = ("steps", "grading"), ("tolerance", "max_step")
+            for other in automatic if rest[0] == "steps" else fixed:
                 table.pop(other, None)
     return result
 

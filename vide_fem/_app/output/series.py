@@ -1,6 +1,7 @@
-"""A CSV file with a row for each step."""
+"""A CSV file of measurements over time."""
 
 import csv
+import math
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -8,10 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from ..._errors import InputError
+from ..._errors import InputError, positive
 from ..._space.parallel import on_root
 from ..._stepping.state import State
 from ..files import csv_line
+
+MAX_ROWS = 10_000_000
 
 
 class Recorder:
@@ -41,9 +44,7 @@ class Recorder:
             points = [
                 np.pad(np.ravel(p), (0, max(0, 3 - np.size(p)))) for p in self._probes.values()
             ]
-            if any(
-                np.size(p) < state.u.function_space.mesh.geometry.dim for p in self._probes.values()
-            ):
+            if any(np.size(p) < state._mesh.geometry.dim for p in self._probes.values()):
                 raise InputError("A probe has fewer coordinates than the mesh has dimensions.")
             found.update(zip(self._probes, state.probe(points), strict=True))
         found.update({f"flux_{name}": state.flux(facets) for name, facets in self._fluxes.items()})
@@ -57,11 +58,14 @@ class Recorder:
 class SeriesWriter:
     """Writes ``t``, ``l2_norm``, ``integral``, ``l2_error``, probes and fluxes as the run goes.
 
+    Each state gets a row. A step of high order gets more within it, for smooth curves.
+
     Args:
         probes: Points by name.
         fluxes: Facets by name. The column is ``flux_<name>``, and positive inwards.
         exact: The solution, if it is known.
         resume: Whether the file may exist. Rows from the first written state on are replaced.
+        interval: Write rows at the multiples of this time and at the end, and no others.
     """
 
     def __init__(
@@ -72,17 +76,31 @@ class SeriesWriter:
         fluxes: Mapping[str, Any] | None = None,
         exact: Any = None,
         resume: bool = False,
+        interval: float | None = None,
     ) -> None:
         self._path, self._resume = Path(path), resume
         self._recorder = Recorder(probes or {}, fluxes or {}, exact)
-        self._started = False
+        self._interval = None if interval is None else positive("The interval of rows", interval)
+        self._header: str | None = None  # Until the file is open: None. Then what it still needs.
+        self._reached, self._row = -math.inf, dict[str, float]()
 
     def write(self, state: State) -> dict[str, float]:
-        """Add the row of a state, and return it. Collective."""
-        row = self._recorder(state)
-        on_root(state.u.function_space.mesh.comm, lambda: self._append(state.n, row))
-        self._started = True
-        return row
+        """Add the rows up to a state, and return the last row. Collective."""
+        comm, own = state._mesh.comm, None
+        if self._header is None:
+            self._row = own = self._recorder(state)
+            header = csv_line(own)
+            self._reached = on_root(comm, lambda: self._keep_rows(state, header))
+            self._header = "" if self._reached > -math.inf else header
+        rows = [
+            self._recorder(state.at(t)) if t != state.t else own or self._recorder(state)
+            for t in self._due(state)
+        ]
+        if rows:
+            text = self._header + "".join(csv_line(row.values()) for row in rows)
+            on_root(comm, lambda: self._append(text))
+            self._header, self._row, self._reached = "", rows[-1], rows[-1]["t"]
+        return self._row
 
     def flush(self) -> None:
         """Make the rows survive a power cut. They survive a killed process in any case."""
@@ -90,10 +108,28 @@ class SeriesWriter:
             with open(self._path, "rb") as file:
                 os.fsync(file.fileno())
 
-    def _append(self, n: int, row: dict[str, float]) -> None:
-        text = csv_line(row.values())
-        if not self._started and not self._keep_rows(n, csv_line(row)):
-            text = csv_line(row) + text
+    def _due(self, state: State) -> list[float]:
+        after = self._reached * (1 + 1e-14)
+        if self._interval is None:
+            inner = state._inner_times() if after > -math.inf else []
+            return [*(t for t in inner if t > after), state.t]
+        first, last = math.floor(state._start / self._interval), self._rows_to(state.t)
+        if last > MAX_ROWS:
+            raise InputError(
+                f"An interval of {self._interval:g} gives more than {MAX_ROWS:,} rows. Raise it."
+            )
+        # Three times 0.1 is written 0.3.
+        times = [float(f"{i * self._interval:.15g}") for i in range(first, last + 1)]
+        times = [state.t if t >= state.t * (1 - 1e-14) else t for t in times if t >= state._start]
+        if state._is_last and state.t not in times:
+            times.append(state.t)
+        return [t for t in times if t > after]
+
+    def _rows_to(self, t: float) -> int:
+        assert self._interval is not None
+        return math.floor(t / self._interval * (1 + 1e-14))
+
+    def _append(self, text: str) -> None:
         with open(self._path, "ab", buffering=0) as file:
             size, rest = file.tell(), text.encode()
             try:
@@ -105,11 +141,12 @@ class SeriesWriter:
                     error.errno, f"Cannot write ({error.strerror})", str(self._path)
                 ) from None
 
-    def _keep_rows(self, n: int, header: str) -> bool:
-        """Cut the file to its first ``n`` rows. Returns whether it still has its header."""
+    def _keep_rows(self, state: State, header: str) -> float:
+        """Cut the file before the state's time. Returns that of the last row that stays."""
+        n, reached = state.n, -math.inf
         self._path.parent.mkdir(parents=True, exist_ok=True)
         if not self._path.exists() and not (self._resume and n):
-            return False
+            return reached
         if not self._resume:
             raise InputError(f"{self._path} exists. Remove it, or pass resume=True.")
         lost = InputError(
@@ -122,10 +159,22 @@ class SeriesWriter:
                 raise InputError(
                     f"{self._path} has other columns. Keep probes, fluxes and exact as they were."
                 )
-            if not all(file.readline().endswith(b"\n") for _ in range(n)):
+            size = file.tell()
+            while n and (line := file.readline()).endswith(b"\n"):
+                try:
+                    t = float(line.partition(b",")[0])
+                except ValueError:
+                    raise lost from None
+                if t >= state.t:
+                    break
+                size, reached = file.tell(), t
+            needed = (
+                self._rows_to(state._start) * self._interval if self._interval else state._start
+            )
+            if n and reached < needed * (1 - 1e-13):
                 raise lost
-            file.truncate(file.tell())
-        return n > 0
+            file.truncate(size)
+        return reached
 
 
 def read_columns(path: Path) -> dict[str, np.ndarray]:

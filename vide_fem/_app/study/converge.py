@@ -79,12 +79,12 @@ def converge(
                     "final_error": errors[-1] if errors else None,
                     "difference": None if before is None else _distance(before, state),
                     "order": None,
-                    "expected_order": _expected(simulation, refine),
+                    "expected_order": _expected(simulation, refine, state._run.scheme._order),
                     "error_estimate": None,
                     "note": "",
                 }
             )
-            _assess(rows, refine, 10 * simulation.options.get("rtol", 1e-8) * state.norm())
+            _assess(rows, refine, 10 * state._run.rtol * state.norm())
             before = state
             if table:
                 on_root(comm, lambda: _write(rows, refine, table))
@@ -99,13 +99,13 @@ def as_text(rows: Rows) -> str:
     )
 
 
-def _expected(simulation: Simulation, refine: str) -> float:
+def _expected(simulation: Simulation, refine: str, order: int) -> float:
     problem, grid = simulation.problem, simulation.grid
     if refine == "cells":
         return problem.V.ufl_element().embedded_subdegree + 1.0
     if not isinstance(grid, Graded) or grid.gamma is None:
-        return 2.0
-    return min(2.0, grid.gamma * (1 + smoothness(kernel for kernel, _ in problem.memory)))
+        return float(order)
+    return min(float(order), grid.gamma * (1 + smoothness(kernel for kernel, _ in problem.memory)))
 
 
 def _distance(coarse: State, fine: State) -> float:

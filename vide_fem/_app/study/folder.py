@@ -9,11 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from ..._errors import InputError
+from ..._stepping.checkpoints.migrate import FORMAT_1_SCHEME
 from ..files import csv_line, read_json, write_json, write_text
 from ..output.summary import changes, versions
 from .points import Point
 
-FORMAT = 1
+FORMAT = 2
 
 
 class Folder:
@@ -58,6 +59,10 @@ class Folder:
         if not self._study.exists():
             raise InputError(f"{self.path} is not the folder of a sweep: it has no study.json.")
         return read_json(self._study, FORMAT)
+
+    def default_scheme(self) -> dict[str, Any] | None:
+        """What the release that began the study took where a point names no scheme or rule."""
+        return FORMAT_1_SCHEME if self.study()["format"] == 1 else None
 
     def point(self, index: int) -> Path:
         """The folder of a point. Its number is that of its row in results.csv."""

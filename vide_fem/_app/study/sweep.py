@@ -16,8 +16,8 @@ from ..._errors import InputError
 from ..._space.algebra.matrices import reusing_matrices
 from ..._space.parallel import on_root
 from ..._stepping.progress import Progress
-from ..output.series import SeriesWriter
-from ..simulation import Simulation, as_simulation, states
+from ..._stepping.schemes import choose
+from ..simulation import Simulation, as_simulation, series_writer, states
 from .charts import plot_sweep
 from .folder import Folder
 from .points import Point, Points, listed_points
@@ -65,7 +65,7 @@ def sweep(
         return missing if cost is None else sorted(missing, key=lambda i: -cost(listed[i]))
 
     try:
-        tasks = on_root(comm, plan)
+        tasks, earlier = on_root(comm, lambda: (plan(), folder.default_scheme()))
     except Exception:
         team.close()
         raise
@@ -79,7 +79,7 @@ def sweep(
         while trouble is None and (number := team.take()) < len(tasks):
             bar.update(number / len(tasks), f"point {number + 1} of {len(tasks)}")
             try:
-                _run_point(build, listed[tasks[number]], tasks[number], folder, team)
+                _run_point(build, listed[tasks[number]], tasks[number], folder, team, earlier)
             except OSError as error:  # The whole group has it.
                 trouble = error
             if comm.rank == 0 and (began := time.monotonic()) > merge_at:
@@ -102,7 +102,9 @@ def merge_sweep(out: str | os.PathLike[str]) -> Rows:
     return rows
 
 
-def _run_point(build: Callable, point: Point, index: int, folder: Folder, team: Team) -> None:
+def _run_point(
+    build: Callable, point: Point, index: int, folder: Folder, team: Team, earlier: dict | None
+) -> None:
     began, group = time.monotonic(), team.group
 
     def outcome(status: str, reason: str = "", **results: Any) -> dict[str, Any]:
@@ -123,10 +125,12 @@ def _run_point(build: Callable, point: Point, index: int, folder: Folder, team: 
         return simulation
 
     def solve() -> dict[str, Any] | OSError:
-        watched = {x: getattr(simulation, x) for x in ("probes", "fluxes", "exact")}
-        series = SeriesWriter(folder.point(index) / "series.csv", resume=True, **watched)
+        series = series_writer(simulation, folder.point(index) / "series.csv")
+        scheme = simulation.options.get("scheme")
+        if earlier is not None:  # All points of a study are solved alike.
+            scheme = choose(scheme, simulation.grid, earlier)
         try:
-            for state in states(simulation):
+            for state in states(simulation, scheme=scheme):
                 last = series.write(state)
                 team.keep_counter_awake()
             on_root(group, series.flush)

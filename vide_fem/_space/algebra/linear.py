@@ -5,22 +5,15 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from dolfinx import fem
-from petsc4py import PETSc
 
 from ..._errors import SolveError
 from ..parallel import summed
-from .methods import Krylov, methods_for
+from .methods import Krylov, drift, methods_for, why_stopped
 from .operators import Combination, Operators
 from .recycle import RecycledBasis
 
 _RECYCLE_FROM = 3_000  # Dofs. Below, a back-solve is cheaper than the projection.
 _DRIFT = 2.0  # Change in the coefficients that an inexact preconditioner survives.
-_REASONS = {
-    value: name
-    for name, value in vars(PETSc.KSP.ConvergedReason).items()
-    if name.startswith("DIVERGED")
-}
 
 
 class LinearSolver:
@@ -37,7 +30,7 @@ class LinearSolver:
         self,
         operators: Operators,
         dofs: np.ndarray,
-        jacobian: fem.Form | None,
+        jacobian: np.ndarray | None,
         petsc_options: Mapping[str, Any] | None,
     ) -> None:
         self._operators, layout = operators, operators.layout
@@ -61,11 +54,11 @@ class LinearSolver:
     @property
     def method(self) -> str:
         """The Krylov method and preconditioner in use."""
-        return f"{self._methods[0].options['ksp_type']} + {self._methods[0].name}"
+        return self._methods[0].description
 
-    def update_jacobian(self) -> None:
-        """Linearise anew, about the last argument of the nonlinear load."""
-        self.matrix.assemble_jacobian()
+    def update_jacobian(self, values: np.ndarray) -> None:
+        """Take new values for the last term."""
+        self.matrix.table[-1] = self.matrix.spread(values)
         self._outdated = True
 
     def solve(self, c: np.ndarray, tolerance: float, relative: float, size: float) -> float:
@@ -150,7 +143,7 @@ class LinearSolver:
             else:
                 break
         raise SolveError(
-            f"The linear solve did not converge ({_REASONS.get(reason, 'no progress')}, "
+            f"The linear solve did not converge ({why_stopped(reason)}, "
             f"{self.method}, {spent} iterations). Check petsc_options, or take shorter steps"
         )
 
@@ -167,15 +160,15 @@ class LinearSolver:
         """Renew the preconditioner if that pays. Returns whether it fits the matrix."""
         method = self._methods[0]
         if self._frozen is not None:
-            drift = _drift(c, self._frozen)
-            if drift < 1 + 1e-9 and not self._outdated:
+            change = drift(c, self._frozen)
+            if change < 1 + 1e-9 and not self._outdated:
                 return True
             if method.options["ksp_type"] != "preonly" and (
-                self._waste < self._price if method.kind == "direct" else drift < _DRIFT
+                self._waste < self._price if method.kind == "direct" else change < _DRIFT
             ):
                 return False
         # On a refresh multigrid keeps its interpolation, which suits a range of steps only.
-        if self._krylov is not None and (method.kind != "multigrid" or _drift(c, self._first) < 20):
+        if self._krylov is not None and (method.kind != "multigrid" or drift(c, self._first) < 20):
             self._krylov.freeze()
         else:
             if self._krylov is not None:
@@ -198,12 +191,6 @@ class LinearSolver:
         if self._krylov is not None:
             self._krylov.destroy()
         self._methods, self._krylov, self._frozen = self._methods[1:], None, None
-
-
-def _drift(c: np.ndarray, earlier: np.ndarray) -> float:
-    """A bound on the condition of one combination, preconditioned by an earlier one."""
-    ratios = [a / b for a, b in zip(c.tolist(), earlier.tolist(), strict=True) if b]
-    return max(ratios) / min(ratios) if min(ratios) > 0 else math.inf
 
 
 def _multigrid_cost(reduction: float) -> float:

@@ -2,13 +2,14 @@
 
 import contextlib
 import contextvars
+import functools
 import hashlib
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, la
 from petsc4py import PETSc
 
 from ..._errors import InputError
@@ -37,16 +38,31 @@ class Layout:
         """A PETSc view of a contiguous array of owned values."""
         return PETSc.Vec().createWithArray(array, (self.size, self.total), self.block, self.comm)
 
-    def entries(self, form: fem.Form) -> tuple[np.ndarray, np.ndarray]:
-        """Keys and values of the owned rows of a bilinear form. Collective."""
-        A, b = fem.assemble_matrix(form), self.block
-        A.scatter_reverse()
+    def add_product(
+        self, matrix: PETSc.Mat, values: np.ndarray, out: np.ndarray, transposed: bool = False
+    ) -> None:
+        """Add to ``out`` the product with ``values``, row by row if they have rows. Collective."""
+        x, y = self._views
+        values = np.ascontiguousarray(values)
+        for row, total in zip(values, out, strict=True) if values.ndim > 1 else [(values, out)]:
+            x.placeArray(row)
+            y.placeArray(total)
+            (matrix.multTransposeAdd if transposed else matrix.multAdd)(x, y, y)
+            x.resetArray()
+            y.resetArray()
+
+    @functools.cached_property
+    def _views(self) -> list[PETSc.Vec]:
+        return [self.vector(np.empty(self.size)) for _ in range(2)]
+
+    def keys(self, A: la.MatrixCSR) -> np.ndarray:
+        """The keys of the entries in the owned rows, which come first in ``A.data``."""
+        b = self.block
         pointers = A.indptr[: self.size // b + 1]
         columns = A.index_map(1).local_to_global(A.indices[: pointers[-1]])
         rows = np.repeat(np.arange(self.size // b, dtype=np.int64), np.diff(pointers))
         within = np.add.outer(np.arange(b) * self.total, np.arange(b)).ravel()
-        keys = np.add.outer((rows * self.total + columns) * b, within).ravel()
-        return keys, A.data[: len(keys)].copy()
+        return np.add.outer((rows * self.total + columns) * b, within).ravel()
 
     def compressed_rows(self, keys: np.ndarray, shift: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """Row pointers and columns, less ``shift``, of sorted keys."""
@@ -58,7 +74,10 @@ class Matrix:
     """A bilinear form, assembled without boundary conditions and without its zeros. Collective."""
 
     def __init__(self, name: str, form: fem.Form, layout: Layout) -> None:
-        keys, values = layout.entries(form)
+        A = fem.assemble_matrix(form)
+        A.scatter_reverse()
+        keys = layout.keys(A)
+        values = A.data[: len(keys)]
         if anywhere(layout.comm, not np.isfinite(values).all()):
             raise InputError(f"{name} contains NaN or infinity. Check its coefficients.")
         order = np.flatnonzero(values)
@@ -78,12 +97,9 @@ class Matrix:
             view.destroy()
 
     def times(self, values: np.ndarray) -> np.ndarray:
-        """The product with an array of owned values. Collective."""
-        result = np.empty(len(values))
-        x, y = self._layout.vector(np.ascontiguousarray(values)), self._layout.vector(result)
-        self.petsc.mult(x, y)
-        x.destroy()
-        y.destroy()
+        """The product with an array of owned values, or with each of its rows. Collective."""
+        result = np.zeros(values.shape)
+        self._layout.add_product(self.petsc, values, result)
         return result
 
     def entries(self) -> tuple[np.ndarray, np.ndarray]:

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from petsc4py import PETSc
 
 from ..._errors import InputError
@@ -31,6 +32,11 @@ class Method:
     kind: str
     options: Mapping[str, Any]
     chosen: frozenset[str] = frozenset()
+
+    @property
+    def description(self) -> str:
+        """The Krylov method and the preconditioner."""
+        return f"{self.options['ksp_type']} + {self.name}"
 
 
 def methods_for(operators: Operators, chosen: Mapping[str, Any] | None) -> list[Method]:
@@ -98,6 +104,18 @@ def methods_for(operators: Operators, chosen: Mapping[str, Any] | None) -> list[
     if not chosen.keys() & {"pc_type", "ksp_type", "ksp_max_it"}:
         ladder.append(direct("lu", {"ksp_type": "gmres"}, True))
     return [Method(m.name, m.kind, {**m.options, **chosen}, frozenset(chosen)) for m in ladder]
+
+
+def drift(c: np.ndarray, earlier: np.ndarray) -> float:
+    """A bound on the condition of one combination, preconditioned by an earlier one."""
+    ratios = [a / b for a, b in zip(c.tolist(), earlier.tolist(), strict=True) if b]
+    return max(ratios) / min(ratios) if min(ratios) > 0 else math.inf
+
+
+def why_stopped(reason: int) -> str:
+    """PETSc's name for the reason why a solve diverged."""
+    names = vars(PETSc.KSP.ConvergedReason).items()
+    return next((x for x, value in names if "DIVERGED" in x and value == reason), "no progress")
 
 
 class Krylov:

@@ -12,12 +12,12 @@ import ufl
 from dolfinx import fem, la, mesh
 
 from ..._errors import InputError
-from ..._time.grids import NUDGE
+from ..._time.legendre import SIDE
 from ..algebra.operators import Operators
 from ..jit import compile_form
 from ..parallel import anywhere, summed
 from ..problem.boundary import facets_of
-from ..problem.clock import clocks, reading
+from ..problem.clock import clocks, set_clocks
 from ..problem.problem import Problem
 from ..problem.values import assign, owned
 
@@ -68,12 +68,12 @@ class Flux:
             residual += K.times(argument)
         total = np.sum(self._share * residual.reshape(-1, size), axis=0)
         for j, form, timers in self._natural:
-            for clock in timers:  # Just before t, like the step that ends there.
-                clock.value = reading(clock, t * (1 - NUDGE))
+            shown = [float(clock.value) for clock in timers]
+            set_clocks(timers, t * (1 - SIDE))  # Just before t, like the step that ends there.
             assign(self._argument, U if j is None else arguments[j])
             total += fem.assemble_vector(form).array.reshape(-1, size).sum(axis=0)
-            for clock in timers:
-                clock.value = reading(clock, t)
+            for clock, value in zip(timers, shown, strict=True):
+                clock.value = value
         summed(self._operators.comm, total)
         return total if self._argument.ufl_shape else float(total[0])
 

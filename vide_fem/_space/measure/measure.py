@@ -13,7 +13,7 @@ from ..._errors import InputError
 from ..algebra.operators import Operators
 from ..jit import compile_form
 from ..parallel import summed
-from ..problem.clock import clocks, reading
+from ..problem.clock import clocks, set_clocks
 from ..problem.problem import Problem
 from ..problem.values import Interpolant, assign, check_value
 from .probes import Probes, as_points
@@ -69,8 +69,7 @@ class Measurements:
         key = ("distance", exact, kind, measure)
         form, timers, update = self.kept(key, lambda: self._distance_form(exact, kind, measure))
         before = [float(clock.value) for clock in timers]
-        for clock in timers:
-            clock.value = reading(clock, t)
+        set_clocks(timers, t)
         update()
         assign(self._u, values)
         square = self._sum(fem.assemble_scalar(form))

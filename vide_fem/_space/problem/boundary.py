@@ -5,8 +5,13 @@ import ufl
 from dolfinx import fem, mesh
 
 from ..._errors import InputError
-from ..parallel import anywhere
-from .clock import Curve, clocks, reading, sample
+from ..._time.legendre import SIDE
+from ..._time.signals.curves import Curves
+from ..._time.signals.formula import Formula, number, sample
+from ..parallel import anywhere, lasting
+from .clock import clocks, set_clocks
+from .data import Data, Resolution
+from .formulas import formulas_of
 from .problem import Dirichlet, Problem
 from .separate import Separator
 from .values import Interpolant, owned
@@ -25,15 +30,14 @@ def facets_of(domain: mesh.Mesh, facets: np.ndarray | None) -> np.ndarray:
     return facets
 
 
-class Boundary:
-    """The constrained dofs that this rank owns, and their values. Collective.
+class Boundary(Data):
+    """The values at the constrained dofs that this rank owns. Collective.
 
     Attributes:
         dofs: Their local indices.
-        curves: The functions of time alone that the values contain.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, resolution: Resolution) -> None:
         V = problem.V
         holder = np.full(owned(V), -1)
         for i, bc in enumerate(problem.bcs):
@@ -42,7 +46,8 @@ class Boundary:
         self._u = fem.Function(V)
         blocks = V.dofmap.index_map.size_local + V.dofmap.index_map.num_ghosts
         separator = Separator(problem.t)
-        self._factors: list[Curve] = []
+        curves: list[Formula] = []
+        formulas: list[Formula] = []
         self._fixed, self._moving = [], []
         for i, bc in enumerate(problem.bcs):
             where = np.flatnonzero(holder[self.dofs] == i)
@@ -50,7 +55,7 @@ class Boundary:
             marked[self.dofs[where] // V.dofmap.index_map_bs] = True
             cells = np.flatnonzero(marked[V.dofmap.list].any(axis=1)).astype(np.int32)
             spread, name = bc.component is not None, "A Dirichlet value"
-            factors: list[Curve] = [np.ones_like]
+            factors = [number(1)]
             fixed = [bc.value]
             if isinstance(bc.value, ufl.core.expr.Expr) and clocks(bc.value, problem.t):
                 parts = separator.expression(bc.value)
@@ -58,35 +63,52 @@ class Boundary:
                 if parts.moving is not None:
                     moving = Interpolant(name, parts.moving, V, spread)
                     self._moving.append((moving, clocks(parts.moving, problem.t), where, cells))
-            self._factors += factors
+                    facets, dim = _facets(V, bc), V.mesh.topology.dim - 1
+                    formulas += formulas_of(parts.moving, problem.t, V.mesh, dim, facets)
+            curves += factors
             self._fixed += [(Interpolant(name, x, V, spread), where, cells) for x in fixed]
-        self.curves = separator.curves
+        self.factors = Curves(curves, resolution.end)
+        if self._moving:
+            weights = np.ones(len(self.dofs))
+            self.moving = resolution.panels(self.moving_at, formulas, lasting(V.mesh.comm), weights)
+        self.varies = self.factors.varies or bool(self._moving)
         self.refresh()
 
     def refresh(self) -> None:
-        """Interpolate the parts that do not change with time. Collective."""
-        self._table = np.zeros((len(self._fixed), len(self.dofs)))
-        for row, (interpolant, where, cells) in zip(self._table, self._fixed, strict=True):
+        self.table = np.zeros((len(self._fixed), len(self.dofs)))
+        for row, (interpolant, where, cells) in zip(self.table, self._fixed, strict=True):
             interpolant.write(self._u, cells)
             row[where] = self._u.x.array[self.dofs[where]]
-        self._steady = None if self.curves or self._moving else self._table.sum(axis=0)
+        self._steady = None if self.varies else super().at(0.0)
 
     def at(self, t: float) -> np.ndarray:
-        """The values at ``dofs``. Collective."""
+        return super().at(t) if self._steady is None else self._steady
+
+    def ends(self, start: float, end: float) -> np.ndarray:
+        """The values just after ``start`` and just before ``end``, as `mean` sees them."""
         if self._steady is not None:
-            return self._steady
-        values = sample(self._factors, np.array(t)) @ self._table
+            return np.array([self._steady, self._steady])
+        jumps = self.factors.varies and len(self.factors.knots(end * (1 - SIDE), end)[1])
+        times = np.array([start * (1 + SIDE) or 1e-100 * end, end * (1 - SIDE) if jumps else end])
+        with np.errstate(invalid="ignore"):
+            values = sample(self.factors.formulas, times) @ self.table
+        return values if self.moving is None else values + self.moving.ends(start, end)
+
+    def moving_at(self, t: float) -> np.ndarray:
+        values = np.zeros(len(self.dofs))
         for interpolant, timers, where, cells in self._moving:
-            for clock in timers:
-                clock.value = reading(clock, t)
+            set_clocks(timers, t)
             interpolant.write(self._u, cells)
-            values[where] += self._u.x.array[self.dofs[where]]
+            values[where] = self._u.x.array[self.dofs[where]]
         return values
 
 
+def _facets(V: fem.FunctionSpace, bc: Dirichlet) -> np.ndarray:
+    return facets_of(V.mesh, None if bc.facets is None else np.asarray(bc.facets))
+
+
 def _dofs_of(V: fem.FunctionSpace, bc: Dirichlet) -> np.ndarray:
-    facets = facets_of(V.mesh, None if bc.facets is None else np.asarray(bc.facets))
-    blocks = fem.locate_dofs_topological(V, V.mesh.topology.dim - 1, facets)
+    blocks = fem.locate_dofs_topological(V, V.mesh.topology.dim - 1, _facets(V, bc))
     if not anywhere(V.mesh.comm, len(blocks)):
         raise InputError(
             "A Dirichlet condition holds no dof. Check that its facets are not empty and that V "

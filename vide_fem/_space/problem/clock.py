@@ -1,6 +1,5 @@
-"""Data that depend on time alone, evaluated by NumPy for many times at once."""
+"""The UFL scalars that change with time."""
 
-import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -8,8 +7,6 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from numpy.typing import ArrayLike
-from scipy import special
-from ufl import classes as node
 
 from ..._errors import InputError
 
@@ -27,11 +24,11 @@ class Constant(fem.Constant):
 
 
 class Signal(Constant):
-    """A UFL scalar that is a NumPy function of the solver's time."""
+    """A UFL scalar that is a NumPy function of the solver's time, smooth between ``knots``."""
 
-    def __init__(self, domain: mesh.Mesh, at: Curve) -> None:
+    def __init__(self, domain: mesh.Mesh, at: Curve, knots: np.ndarray | None = None) -> None:
         super().__init__(domain, np.float64(at(np.zeros(()))))
-        self.at = at
+        self.at, self.knots = at, knots
 
 
 class TimeSeries(Signal):
@@ -46,44 +43,8 @@ class TimeSeries(Signal):
             raise InputError("A TimeSeries needs two lists of one length: times and values.")
         if not np.isfinite([knots, levels]).all() or np.any(np.diff(knots) <= 0):
             raise InputError("A TimeSeries needs finite values at finite, increasing times.")
-        super().__init__(domain, lambda t: np.interp(t, knots, levels))
-
-
-_OPERATIONS: dict[type, Callable[..., Any]] = {
-    node.Sum: operator.add,
-    node.Product: operator.mul,
-    node.Division: np.divide,
-    node.Power: np.power,
-    node.Abs: np.abs,
-    node.Sqrt: np.sqrt,
-    node.Exp: np.exp,
-    node.Ln: np.log,
-    node.Cos: np.cos,
-    node.Sin: np.sin,
-    node.Tan: np.tan,
-    node.Cosh: np.cosh,
-    node.Sinh: np.sinh,
-    node.Tanh: np.tanh,
-    node.Acos: np.arccos,
-    node.Asin: np.arcsin,
-    node.Atan: np.arctan,
-    node.Atan2: np.arctan2,
-    node.Erf: special.erf,
-    node.MinValue: np.fmin,
-    node.MaxValue: np.fmax,
-    node.Conditional: np.where,
-    node.LT: np.less,
-    node.LE: np.less_equal,
-    node.GT: np.greater,
-    node.GE: np.greater_equal,
-    node.EQ: np.equal,
-    node.NE: np.not_equal,
-    node.AndCondition: np.logical_and,
-    node.OrCondition: np.logical_or,
-    node.NotCondition: np.logical_not,
-    node.Conj: np.real,
-    node.Real: np.real,
-}
+        slopes = np.pad(np.diff(levels) / np.diff(knots), 1)
+        super().__init__(domain, lambda t: np.interp(t, knots, levels), knots[np.diff(slopes) != 0])
 
 
 def is_clock(terminal: Any, t: fem.Constant | None) -> bool:
@@ -101,45 +62,7 @@ def reading(clock: fem.Constant, time: float) -> float:
     return clock.at(np.array(time)) if isinstance(clock, Signal) else time
 
 
-def as_curve(expression: Any, t: fem.Constant | None, known: dict[Any, Any]) -> Curve | None:
-    """A scalar expression as a function of times, or None if it involves more than time."""
-    if expression not in known:
-        known[expression] = _translate(expression, t, known)
-    return known[expression]
-
-
-def _translate(e: Any, t: fem.Constant | None, known: dict[Any, Any]) -> Curve | None:
-    if e is t:
-        return lambda times: times
-    if isinstance(e, Signal):
-        return e.at
-    if isinstance(e, fem.Constant):
-        return (lambda times: e.value[()]) if e.ufl_shape == () else None
-    if isinstance(e, node.RealValue | node.Zero):
-        if e.ufl_shape or e.ufl_free_indices:
-            return None
-        number = np.float64(float(e))
-        return lambda times: number
-    if isinstance(e, node.Variable):
-        return as_curve(e.ufl_operands[0], t, known)
-    if isinstance(e, node.Indexed) and isinstance(e.ufl_operands[0], fem.Constant):
-        if e.ufl_free_indices:
-            return None
-        index = tuple(int(i) for i in e.ufl_operands[1])
-        return lambda times: e.ufl_operands[0].value[index]
-    operation = _OPERATIONS.get(type(e))
-    if operation is None:
-        return None
-    operands: list[Any] = [as_curve(operand, t, known) for operand in e.ufl_operands]
-    if None in operands:
-        return None
-    return lambda times: operation(*[operand(times) for operand in operands])
-
-
-def sample(curves: list[Curve], times: np.ndarray) -> np.ndarray:
-    """The curves at ``times``, along a new last axis. What is undefined comes out as NaN."""
-    values = np.empty((*times.shape, len(curves)))
-    with np.errstate(all="ignore"):
-        for i, curve in enumerate(curves):
-            values[..., i] = curve(times)
-    return values
+def set_clocks(timers: list[fem.Constant], time: float) -> None:
+    """Show a time to the expressions that contain these `clocks`."""
+    for clock in timers:
+        clock.value[()] = reading(clock, time)

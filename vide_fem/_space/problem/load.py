@@ -1,121 +1,165 @@
-"""The load, averaged over a step by a quadrature rule in time."""
+"""The source of a problem: the part that is known in advance, and the part with the solution."""
 
 import functools
 import operator
-from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem, la
 
+from ..._time.legendre import gauss
+from ..._time.signals.course import Course
+from ..._time.signals.curves import Curves
+from ..._time.signals.formula import curves_in, moves
+from ..algebra.operators import Operators
 from ..jit import compile_form
-from .clock import Constant, clocks, reading, sample
+from ..parallel import summed
+from .clock import Constant, clocks, set_clocks
+from .data import Data, Resolution
+from .formulas import formulas_of_form
 from .problem import Problem
 from .separate import Parts, Separator
 from .values import assign, owned
 
 
-class Load:
-    """The source of a problem, in three parts. Collective.
+class _Assembler:
+    """Assembles linear forms into one vector, and counts how often."""
 
-    What is (function of time) x (fixed form) is assembled once. The rest is assembled on each
-    step, for all ``points`` of the rule in one pass over the cells. With ``scaled``, the solution
-    has its own factor at each point.
+    def __init__(self, V: fem.FunctionSpace) -> None:
+        self._vector = la.vector(V.dofmap.index_map, V.dofmap.index_map_bs)
+        self._array, self._size, self.count = self._vector.array, owned(V), 0
+
+    def __call__(self, form: fem.Form) -> np.ndarray:
+        self.count += 1
+        self._array[:] = 0
+        fem.assemble_vector(self._array, form)
+        self._vector.scatter_reverse(la.InsertMode.add)
+        return self._array[: self._size]
+
+
+class Load(Data):
+    """The source, whose functions of time times fixed forms are assembled once. Collective.
 
     Attributes:
-        curves: The functions of time alone that the source contains.
-        jacobian: The compiled derivative of the nonlinear part, or None.
+        nonlinear: The part that depends on the solution, if there is one.
     """
 
-    def __init__(self, problem: Problem, points: int, scaled: bool) -> None:
-        V, self._u = problem.V, problem._u
-        separator = Separator(problem.t, self._u)
+    def __init__(
+        self, problem: Problem, operators: Operators, initial: np.ndarray, resolution: Resolution
+    ) -> None:
+        V, self._size, self._assemble = problem.V, len(initial), _Assembler(problem.V)
+        separator = Separator(problem.t, problem._u)
         parts = Parts() if problem._source is None else separator.form(problem._source)
-        self.curves, self._factors = separator.curves, parts.curves
-        self._size = owned(V)
-        self._vector = la.vector(V.dofmap.index_map, V.dofmap.index_map_bs)
-        self._fixed = self._moving = self._nonlinear = self.jacobian = None
+        self.factors = Curves(parts.curves, resolution.end)
         if parts.fixed:  # One compilation for all of them; a Constant selects.
             self._selector = Constant(V.mesh, np.zeros(len(parts.fixed)))
             terms = [_times(self._selector[i], form) for i, form in enumerate(parts.fixed)]
             self._fixed = compile_form(functools.reduce(operator.add, terms))
         if parts.moving is not None:
-            self._moving = _Mean(parts.moving, problem, points, False)
+            self._moving, self._clocks = compile_form(parts.moving), clocks(parts.moving, problem.t)
+            formulas = formulas_of_form(parts.moving, problem.t, V.mesh)
+            weights = np.sqrt(operators.residual_weights)
+            self.moving = resolution.panels(self.moving_at, formulas, operators.comm, weights)
+        self.nonlinear = None
         if parts.nonlinear is not None:
-            self._nonlinear = _Mean(parts.nonlinear, problem, points, scaled)
-            derivative = ufl.derivative(self._nonlinear.form, self._u)
-            derivative = ufl.algorithms.expand_derivatives(derivative)
-            if not derivative.empty():
-                self.jacobian = compile_form(derivative)
-        self.nonlinear = self._nonlinear is not None
-        self.assemblies = 0
+            self.nonlinear = Nonlinear(
+                parts.nonlinear, problem, operators, initial, resolution, self._assemble
+            )
         self.refresh()
 
+    @property
+    def assemblies(self) -> int:
+        """The passes over the cells so far."""
+        return self._assemble.count
+
     def refresh(self) -> None:
-        """Assemble the fixed forms."""
-        self._table = np.zeros((len(self._factors), self._size))
-        for i, row in enumerate(self._table):
-            self._selector.value[:] = np.eye(len(self._table))[i]
+        self.table = np.zeros((len(self.factors.formulas), self._size))
+        for i, row in enumerate(self.table):
+            self._selector.value[:] = np.eye(len(self.table))[i]
             row[:] = self._assemble(self._fixed)
 
-    def factors(self, times: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """The mean of each function of time, for rules with a row a step."""
-        with np.errstate(invalid="ignore"):
-            return np.einsum("sp,spf->sf", weights, sample(self._factors, times))
+    def moving_at(self, t: float) -> np.ndarray:
+        set_clocks(self._clocks, t)
+        return self._assemble(self._moving)
 
-    def linear(
-        self, factors: np.ndarray, times: np.ndarray, weights: np.ndarray, out: np.ndarray
+
+class Nonlinear:
+    """The part of the source that depends on the solution. All methods are collective.
+
+    Attributes:
+        course: What its coefficients do in time.
+        jacobian: The keys of the entries of its derivative, unless that is zero.
+    """
+
+    def __init__(
+        self,
+        form: ufl.Form,
+        problem: Problem,
+        operators: Operators,
+        initial: np.ndarray,
+        resolution: Resolution,
+        assemble: _Assembler,
     ) -> None:
-        """Write the mean of the parts that do not depend on the solution."""
-        if len(factors) == 1:
-            np.multiply(self._table[0], factors[0], out=out)
-        else:
-            np.dot(factors, self._table, out=out)
-        if self._moving is not None:
-            out += self._assemble(self._moving.at(times, weights))
+        assert problem._u is not None
+        self._u, self._layout, self._assemble = problem._u, operators.layout, assemble
+        self._form, self._clocks = compile_form(form), clocks(form, problem.t)
+        self._accuracy = resolution.accuracy
+        derivative = ufl.algorithms.expand_derivatives(ufl.derivative(form, self._u))
+        self.jacobian: np.ndarray | None = None
+        if not derivative.empty():
+            self._derivative = compile_form(derivative)
+            self._matrix = fem.create_matrix(self._derivative)
+            self.jacobian = self._layout.keys(self._matrix)
+        formulas = []
+        if self._clocks:
+            trial = _generic_state(problem.V, initial, operators)
+            assign(self._u, trial)
+            formulas = formulas_of_form(form, problem.t, problem.V.mesh)
+        self.course: Course = Curves(curves_in(formulas), resolution.end)
+        if any(map(moves, formulas)):
+            self.course = resolution.panels(
+                lambda t: np.nan_to_num(self(t, trial), posinf=0.0, neginf=0.0),
+                formulas,
+                operators.comm,
+                np.sqrt(operators.residual_weights),
+            )
 
-    def of_solution(
-        self, W: np.ndarray, times: np.ndarray, weights: np.ndarray, scales: np.ndarray
-    ) -> np.ndarray:
-        """The mean of the nonlinear part, valid until the next call. It also sets `jacobian`."""
-        assert self._nonlinear is not None and self._u is not None
-        assign(self._u, W)
-        return self._assemble(self._nonlinear.at(times, weights, scales))
+    def __call__(self, t: float, U: np.ndarray) -> np.ndarray:
+        """Its value, valid until the next assembly."""
+        set_clocks(self._clocks, t)
+        assign(self._u, U)
+        return self._assemble(self._form)
 
-    def _assemble(self, form: fem.Form) -> np.ndarray:
-        self.assemblies += 1
-        self._vector.array[:] = 0
-        fem.assemble_vector(self._vector.array, form)
-        self._vector.scatter_reverse(la.InsertMode.add)
-        return self._vector.array[: self._size]
+    def derivative(self, t: float, U: np.ndarray) -> np.ndarray:
+        """The values that go with `jacobian`, valid until the next call."""
+        assert self.jacobian is not None
+        set_clocks(self._clocks, t)
+        assign(self._u, U)
+        self._matrix.data[:] = 0
+        fem.assemble_matrix(self._matrix, self._derivative)
+        self._matrix.scatter_reverse()
+        return self._matrix.data[: len(self.jacobian)]
 
-
-class _Mean:
-    """A weighted sum of copies of a form, each with a time of its own."""
-
-    def __init__(self, form: ufl.Form, problem: Problem, points: int, scaled: bool) -> None:
-        self._clocks = clocks(form, problem.t)
-        self._copies = points if self._clocks or scaled else 1
-        # For each copy: its weight, the factor of the solution, and the readings of the clocks.
-        width = 2 + len(self._clocks)
-        self._data = Constant(problem.V.mesh, np.zeros(self._copies * width))
-        terms = []
-        for first in range(0, self._copies * width, width):
-            mapping = {c: self._data[first + 2 + i] for i, c in enumerate(self._clocks)}
-            if scaled:
-                mapping[problem._u] = self._data[first + 1] * problem._u
-            terms.append(_times(self._data[first], ufl.replace(form, mapping)))
-        self.form = functools.reduce(operator.add, terms)
-        self._compiled = compile_form(self.form)
-
-    def at(self, times: np.ndarray, weights: np.ndarray, scales: Any = 1.0) -> fem.Form:
-        data = self._data.value.reshape(self._copies, -1)
-        data[:, 0] = weights if self._copies > 1 else weights.sum()
-        data[:, 1] = scales if self._copies == len(times) else 1.0
-        for i, clock in enumerate(self._clocks):
-            data[:, 2 + i] = [reading(clock, time) for time in times]
-        return self._compiled
+    def rule(self, start: float, end: float, degree: int) -> tuple[np.ndarray, ...]:
+        """Times, positions and weights that integrate its coefficients times a polynomial."""
+        if self.course.varies:
+            return self.course.rule(start, end, degree, self._accuracy)
+        s, weights = gauss(degree // 2 + 1)
+        return start + (end - start) * s, s, weights
 
 
-def _times(factor: Any, form: ufl.Form) -> ufl.Form:
+def _generic_state(V: fem.FunctionSpace, initial: np.ndarray, operators: Operators) -> np.ndarray:
+    """The initial value plus a smooth bump, at which no term of the source vanishes by chance."""
+    comm, total, block = operators.comm, operators.layout.total, V.dofmap.index_map_bs
+    phase = np.arange(len(initial), dtype=float)
+    if not V.ufl_element().is_mixed and V.element.interpolation_ident:
+        x = V.tabulate_dof_coordinates()[: len(initial) // block]
+        x = x - summed(comm, x.sum(axis=0)) * block / total
+        extent = np.sqrt(summed(comm, np.array([np.sum(x * x)]))[0] * block / total)
+        phase = np.add.outer(x @ [1.1, 0.7, 0.9] / (extent or 1.0), range(block)).ravel()
+    size = np.sqrt(summed(comm, np.array([initial @ initial]))[0] / total)
+    return initial + (size or 1.0) * (0.1 + 0.05 * np.sin(phase + 0.3))
+
+
+def _times(factor: ufl.core.expr.Expr, form: ufl.Form) -> ufl.Form:
     return ufl.Form([i.reconstruct(integrand=factor * i.integrand()) for i in form.integrals()])

@@ -14,6 +14,7 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from ..._errors import InputError
 from ..._time.kernels import Kernel, check_kernel
+from ..._time.operators import TimeOperator
 from ..jit import with_shared_tags
 from ..parallel import together
 from .clock import clocks
@@ -34,6 +35,15 @@ class Dirichlet:
     value: Any
     facets: ArrayLike | None = None
     component: int | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """A time operator times a bilinear form that does not change. ``name`` is for messages."""
+
+    name: str
+    operator: TimeOperator
+    form: ufl.Form
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -60,8 +70,9 @@ class Problem:
     u0: Any
     bcs: tuple[Dirichlet, ...]
     mass: ufl.Form | None
-    # The equation as the solver takes it: the integrals of A that contain t join the source.
-    _steady_A: ufl.Form | None = field(repr=False)
+    # The equation as the solver takes it: the sum of the terms, the mass first, is the source.
+    # The integrals of A that contain t are part of the source.
+    _terms: tuple[Term, ...] = field(repr=False)
     _source: ufl.Form | None = field(repr=False)
     _u: fem.Function | None = field(repr=False)
 
@@ -86,12 +97,14 @@ class Problem:
         A = _checked_form("A", A, V, 2)
         if mass is not None and (mass := _checked_form("mass", mass, V, 2)) is None:
             raise InputError("mass is zero. It must be positive everywhere.")
-        terms = _checked_memory(memory, V)
-        named = [(f"The form of memory term {j}", B) for j, (_, B) in enumerate(terms, 1)]
-        for name, form in [("mass", mass), *named]:
-            if form is not None and clocks(form, t):
+        pairs = _checked_memory(memory, V)
+        terms = [Term("mass", TimeOperator(1), unit_mass(V) if mass is None else mass)]
+        for j, (kernel, B) in enumerate(pairs, 1):
+            terms.append(Term(f"The form of memory term {j}", TimeOperator(0, kernel), B))
+        for term in terms:
+            if clocks(term.form, t):
                 raise InputError(
-                    f"{name} contains the time t, but it is assembled once. Only A, f and "
+                    f"{term.name} contains the time t, but it is assembled once. Only A, f and "
                     "boundary values may depend on time."
                 )
         integrals = A.integrals() if A is not None else ()
@@ -109,9 +122,15 @@ class Problem:
         with together(V.mesh.comm):
             check_value("u0", u0, V, V.ufl_element().reference_value_shape)
             conditions = _checked_conditions(bcs, V)
-        public = {"V": V, "A": A, "memory": terms, "f": f, "t": t, "u0": u0, "mass": mass}
-        steady_A = ufl.Form(steady) if steady else None
-        self.__dict__.update(public, bcs=conditions, _steady_A=steady_A, _source=source, _u=u)
+        public = {"V": V, "A": A, "memory": pairs, "f": f, "t": t, "u0": u0, "mass": mass}
+        if steady:
+            terms.insert(1, Term("A", TimeOperator(), ufl.Form(steady)))
+        self.__dict__.update(public, bcs=conditions, _terms=tuple(terms), _source=source, _u=u)
+
+
+def unit_mass(V: fem.FunctionSpace) -> ufl.Form:
+    """The form of the L2 product."""
+    return ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx
 
 
 def _checked_form(name: str, form: Any, V: fem.FunctionSpace, rank: int) -> ufl.Form | None:

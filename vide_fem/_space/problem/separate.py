@@ -10,7 +10,9 @@ from ufl import classes as node
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
 
-from .clock import Curve, as_curve, is_clock
+from ..._time.signals.formula import Formula
+from .clock import is_clock
+from .formulas import Translator
 
 _ONE = ufl.as_ufl(1.0)
 _MOVING, _NONLINEAR = "moving", "nonlinear"
@@ -32,7 +34,7 @@ Terms = dict[Any, Any]
 class Parts:
     """A form or an expression as ``sum(curve(t) * fixed) + moving + nonlinear``."""
 
-    curves: list[Curve] = field(default_factory=list)
+    curves: list[Formula] = field(default_factory=list)
     fixed: list[Any] = field(default_factory=list)
     moving: Any = None
     nonlinear: Any = None
@@ -43,9 +45,8 @@ class Separator:
 
     def __init__(self, t: fem.Constant | None, u: fem.Function | None = None) -> None:
         self._t, self._u = t, u
-        self._curves: dict[Any, Any] = {}
+        self._as_curve = Translator(t)
         self._terms: dict[Any, Terms] = {}
-        self._found: dict[Any, Curve] = {}
 
     def expression(self, expression: Any) -> Parts:
         """The parts of an expression."""
@@ -60,15 +61,10 @@ class Separator:
                     _add(total, key, ufl.Form([integral.reconstruct(integrand=integrand)]))
         return self._parts(total)
 
-    @property
-    def curves(self) -> list[Curve]:
-        """Every largest function of time alone met so far, in the moving parts too."""
-        return list(self._found.values())
-
     def _parts(self, terms: Terms) -> Parts:
         parts = Parts(moving=terms.get(_MOVING), nonlinear=terms.get(_NONLINEAR))
         for key, value in terms.items():
-            if not isinstance(key, str) and (curve := as_curve(key, self._t, self._curves)):
+            if not isinstance(key, str) and (curve := self._as_curve(key)):
                 parts.curves.append(curve)
                 parts.fixed.append(value)
         return parts
@@ -83,11 +79,10 @@ class Separator:
             return {_NONLINEAR: e}
         if not self._varies(e):
             return {_ONE: e}
-        if curve := as_curve(e, self._t, self._curves):
-            self._found[e] = curve
+        if self._as_curve(e):
             return {e: _ONE}
         # Conditions cannot stand as factors, so a switch in time becomes 1 or 0.
-        if isinstance(e, node.Conditional) and as_curve(e.ufl_operands[0], self._t, self._curves):
+        if isinstance(e, node.Conditional) and self._as_curve(e.ufl_operands[0]):
             condition, yes, no = e.ufl_operands
             on, off = ufl.conditional(condition, 1.0, 0.0), ufl.conditional(condition, 0.0, 1.0)
             terms = self._switch([(on, yes), (off, no)])
@@ -104,7 +99,6 @@ class Separator:
         total: Terms = {}
         separable = True
         for switch, branch in branches:
-            self._split(switch)
             for key, value in self._split(branch).items():
                 if isinstance(key, str):
                     separable = False

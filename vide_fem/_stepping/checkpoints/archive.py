@@ -21,8 +21,9 @@ from dolfinx import fem
 from ..._errors import InputError
 from ..._space.parallel import on_root, together
 from ..._space.problem.values import owned
+from .migrate import upgraded
 
-FORMAT = 1
+FORMAT = 2
 
 
 def previous(path: Path) -> Path:
@@ -66,7 +67,7 @@ def find(path: Path, comm: MPI.Comm) -> tuple[Path, dict[str, Any]] | None:
                     data = json.loads(archive.read("state.json"))
                 if data["format"] > FORMAT:
                     raise InputError(f"{file} is from a newer vide_fem. Upgrade to resume it.")
-                return file, data
+                return file, upgraded(data)
         if present:
             raise InputError(
                 f"The checkpoint {present[0]} is damaged, and there is no earlier one. "

@@ -6,7 +6,10 @@ import numpy as np
 
 from ..._space.compat import geometry_dofmap
 from ..._space.parallel import summed
-from ..crank_nicolson.scheme import load_rule
+from ..._space.problem.timeline import BOUNDARY, COEFFICIENT, LOAD
+from ..._time.legendre import basis
+from ..._time.signals.curves import Curves
+from ..._time.signals.formula import Formula, sample
 from ..run import Run
 
 _SAMPLES = 257  # Times at which the data's functions of time are compared.
@@ -32,9 +35,7 @@ def fingerprint(run: Run, t: float) -> dict[str, Any]:
         "the number of cells": str(topology.index_map(topology.dim).size_global),
         "the element": f"degree {degree}, {operators.layout.total} dofs",
         "the memory kernels": ", ".join(_describe(kernel) for kernel, _ in run.problem.memory),
-        "the scheme": f"{system.scheme.tempering} tempering, {system.scheme.source} rule",
-        "history": run.history,
-        "rtol": f"{run.rtol:g}",
+        **run.identity,
     }
 
     # Two rough fields that depend on position alone.
@@ -49,21 +50,26 @@ def fingerprint(run: Run, t: float) -> dict[str, Any]:
     parts["the initial value"] = [digest(p, system.initial)]
 
     times = t * np.linspace(0.013, 0.991, _SAMPLES + 1)
-    rule = load_rule(system.scheme, times, 0.0, ())
-    factors = system.load.factors(*rule[:2])
-    weights = 1.5 + np.sin(np.arange(_SAMPLES))
-    source, values, load = [], [], np.empty_like(p)
-    for i in (0, _SAMPLES // 2, _SAMPLES - 1):
-        mean = weights @ factors / _SAMPLES if i == 0 else factors[i]
-        system.load.linear(mean, rule[0][i], rule[1][i], load)
-        if system.load.nonlinear:
-            load += system.load.of_solution(run.stepper.past[-1], *(x[i] for x in rule))
-        source.append(digest(p, load))
+    nodes, load = np.array(run.scheme._samples), system.load
+    points = np.outer(times[:-1], 1 - nodes) + np.outer(times[1:], nodes)
+    weights, source, values = 1.5 + np.sin(np.arange(_SAMPLES)), [], []
+    with np.errstate(invalid="ignore"):
+        factors = sample(load.factors.formulas, points).mean(axis=1)
+        for i in (0, _SAMPLES // 2, _SAMPLES - 1):
+            total = (weights @ factors / _SAMPLES if i == 0 else factors[i]) @ load.table
+            for time in points[i]:
+                if load.moving is not None:
+                    total += load.moving_at(time) / len(nodes)
+                if load.nonlinear is not None:
+                    total += load.nonlinear(time, run.piece.last) / len(nodes)
+            source.append(digest(p, total))
     for time in times[::16]:
         values.append(digest(p[boundary.dofs], boundary.at(time)))
     parts["the source"] = source
     parts["the boundary values"] = [digest(p[boundary.dofs], np.ones(1)), *values]
-    system.set_time(run.stepper.t)
+    parts["the source over time"] = _moments(system.timeline.curves(LOAD, COEFFICIENT), t)
+    parts["the boundary values over time"] = _moments(system.timeline.curves(BOUNDARY), t)
+    system.set_time(run.piece.end)
     return parts
 
 
@@ -81,6 +87,14 @@ def differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
         ):
             changed.append(name)
     return changed
+
+
+def _moments(formulas: list[Formula], t: float) -> list[list[float]]:
+    """Samples can miss a changed row of a series; these integrals cannot."""
+    if not formulas or t == 0:
+        return []
+    means = Curves(formulas, t).means(np.array([0, t]), lambda s, _: basis(s, 2), 2)[0]
+    return [[float(x), float(np.abs(row).sum())] for row in np.nan_to_num(means.T) for x in row]
 
 
 def _describe(kernel: Any) -> str:

@@ -1,11 +1,9 @@
 """When a run is saved, and how it goes on from there."""
 
-import dataclasses
 import math
 import os
 import signal
 import threading
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,6 +15,7 @@ import numpy as np
 from ..._errors import InputError, Interrupted, real
 from ..._space.parallel import summed
 from ..run import Run
+from ..scheme import Record
 from . import archive
 from .fingerprint import differences, fingerprint
 
@@ -49,7 +48,11 @@ class Checkpoints:
 
 
 class Keeper:
-    """Carries out `Checkpoints` for one run, and catches the signals while it is entered."""
+    """Carries out `Checkpoints` for one run, and catches the signals while it is entered.
+
+    Attributes:
+        stored: The records of the checkpoint to resume, if there is one, without their arrays.
+    """
 
     def __init__(self, settings: Checkpoints, run: Run) -> None:
         self._settings, self._run, self._path = settings, run, Path(settings.path)
@@ -63,6 +66,8 @@ class Keeper:
                 f"The checkpoint {self._found[0]} exists. Pass resume=True to go on from it, "
                 "or remove it to start again."
             )
+        records = self._found[1]["records"] if self._found else {}
+        self.stored = {name: Record(record["data"]) for name, record in records.items()}
 
     def __enter__(self) -> "Keeper":
         if threading.current_thread() is threading.main_thread():
@@ -73,58 +78,49 @@ class Keeper:
         for number, handler in self._handlers.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
-    def resume(self) -> bool:
+    def resume(self) -> None:
         """Put the run into the saved state, if there is one. Collective."""
-        self._run.system.after_pilot_step = self._stop_pilot
+        self._run.system.poll = self._stop_early
         if self._found is None:
-            return False
-        run, (path, data) = self._run, self._found
-        t = data["stepper"]["t"]
-        if path != self._path and self._comm.rank == 0:
-            warnings.warn(
-                f"{self._path} is damaged or missing; resuming from {path}.", stacklevel=2
-            )
+            return
+        run, (path, header) = self._run, self._found
+        t, old = header["t"], header["problem"]
+        if path != self._path:
+            run.system.warn(f"{self._path} is damaged or missing; resuming from {path}.")
         new = fingerprint(run, t)
-        self._refuse(path, differences(data["problem"], {x: new[x] for x in _MESH_PARTS}))
+        self._refuse(path, differences(old, {x: new[x] for x in _MESH_PARTS}))
         if t > run.end * (1 + 1e-14):
             raise InputError(f"The checkpoint is at t = {t:g}, after the end time {run.end:g}.")
-        self._refuse(
-            path, differences(data["problem"], {x: new[x] for x in new if x != "the source"})
+        self._refuse(path, differences(old, {x: new[x] for x in new if x != "the source"}))
+        arrays = archive.read(path, run.problem.V, header["rows"])
+        run.restore(
+            {
+                name: Record(x["data"], {key: arrays[place] for key, place in x["arrays"].items()})
+                for name, x in header["records"].items()
+            }
         )
-        arrays = archive.read(path, run.problem.V, data["rows"])
-        run.stepper.restore(data["stepper"], arrays)
         # A nonlinear source is compared at the saved solution.
-        self._refuse(path, differences(data["problem"], fingerprint(run, t)))
-        run.calibration = data["calibration"] if hasattr(run.grid, "tol") else {}
-        run.plan()
-        run.control.restore(data["control"], arrays)
-        for name, value in data["stats"].items():
-            if name == "time":
-                run.stats.time.update({x: run.stats.time.get(x, 0) + value[x] for x in value})
-            else:
-                setattr(run.stats, name, value)
-        run.seconds += sum(data["stats"]["time"].values())
-        self._saved_step = run.stepper.n if path == self._path else -1
-        return True
+        self._refuse(path, differences(old, fingerprint(run, t)))
+        self._saved_step = run.piece.n if path == self._path else -1
 
     def after_step(self) -> None:
         """Save if it is time, or if any rank got a signal. Collective."""
         run, votes = self._run, self._signals.copy()
         votes[-1] = monotonic() - self._saved_at >= self._settings.interval
         *signals, due = summed(self._comm, votes).tolist()
-        ended = run.stepper.t * (1 + 1e-14) >= run.end
-        if (due or ended or any(signals)) and self._saved_step != run.stepper.n:
+        ended = run.method.fraction == 1
+        if (due or ended or any(signals)) and self._saved_step != run.piece.n:
             self._save()
         if any(signals) and not ended:
             self._stop(signals, f"and saved in {self._path}")
 
-    def _stop_pilot(self) -> None:
+    def _stop_early(self) -> None:
         signals = summed(self._comm, self._signals.copy()).tolist()
         if any(signals):
-            self._stop(signals, "during the pilot runs, with nothing new to save")
+            self._stop(signals, "before the first step, with nothing new to save")
 
     def _stop(self, signals: list[float], outcome: str) -> None:
-        number, t = _SIGNALS[int(np.argmax(signals))], self._run.stepper.t
+        number, t = _SIGNALS[int(np.argmax(signals))], self._run.piece.end
         error = Interrupted(f"Stopped by {number.name} at t = {t:g}, {outcome}.")
         error.t, error.signal = t, int(number)
         raise error
@@ -136,16 +132,14 @@ class Keeper:
         run = self._run
         if self._settings.before_saving is not None:
             self._settings.before_saving()
-        (stepper, arrays), (control, more) = run.stepper.save(), run.control.save()
-        data = {
-            "problem": fingerprint(run, run.stepper.t),
-            "stepper": stepper,
-            "control": control,
-            "calibration": run.calibration,
-            "stats": dataclasses.asdict(run.report()),
-        }
-        archive.write(self._path, run.problem.V, data, arrays | more)
-        self._saved_at, self._saved_step = monotonic(), run.stepper.n
+        t, records, arrays = run.piece.end, {}, dict[str, np.ndarray]()
+        for name, record in run.save().items():
+            places = {key: f"{name}/{key}" for key in record.arrays}
+            records[name] = {"data": record.data, "arrays": places}
+            arrays |= {places[key]: array for key, array in record.arrays.items()}
+        header = {"t": t, "problem": fingerprint(run, t), "records": records}
+        archive.write(self._path, run.problem.V, header, arrays)
+        self._saved_at, self._saved_step = monotonic(), run.piece.n
 
     def _refuse(self, path: Path, changed: list[str]) -> None:
         if changed:

@@ -5,6 +5,7 @@ of the run is proportional to that threshold, with a factor that depends on the 
 `calibrate` measures it.
 """
 
+import bisect
 import math
 from typing import Any
 
@@ -12,13 +13,17 @@ import numpy as np
 
 from ..._errors import SolveError
 from ..._space.parallel import anywhere, summed
-from ..._space.problem.clock import sample
-from ..._time.grids import NUDGE, Adaptive
+from ..._time.grids import Adaptive
+from ..._time.legendre import SIDE
+from ..failures import stalled
 from .stepper import Step, Stepper
 
 _EULER_PENALTY = 24  # A backward Euler step errs about so much more for the same curvature.
-_SCAN = 2**16  # Samples of the data's functions of time over the whole run.
-_GAUSS = 0.5 + np.array([-0.5, 0.5]) / math.sqrt(3)
+_ACCEPTED = 2.5  # The curvature, over the threshold, up to which a step stands.
+_DATA_SHARE = 0.25  # Of the threshold, by which the data may stray from a straight line.
+_LENIENCE = 0.4  # A pulse with this much of that, as a part of the whole input, may pass.
+_RINGING = 5  # Swings in a row that are taken for ringing.
+_PATIENCE = 200  # Steps that get nowhere, after which the run is given up.
 _SAVED = ("level", "origin", "restart", "damp", "peak", "swings", "stalled")
 
 
@@ -38,74 +43,73 @@ class Controller:
         scale: float | None,
         longest: float,
     ) -> None:
-        self._stepper, self._grid, self.end = stepper, grid, grid.T
+        self._stepper, self.end, self._max_step = stepper, grid.T, grid.max_step or math.inf
         self._threshold, self._scale = threshold, scale
         self._widest = max(0, math.ceil(-2 * math.log2(longest)))
         self._level, self._origin = self._widest, 0.0
         self._restart, self._damp = True, False
+        self._cuts = 0  # Of the coming step.
         self._peak = 0.0  # The curvature, which is forgotten only gradually.
         self._swings = self._stalled = 0
         self._slope = self._bend = np.zeros_like(stepper.past[-1])
-        system = stepper.system
-        self._curves = [*system.load.curves, *system.boundary.curves]
-        times = grid.T * np.union1d(np.linspace(0, 1, _SCAN), np.geomspace(1e-12, 1, 512))
-        self._areas = np.diff(times) @ np.abs(self._sample(times[1:]))
+        self._stops = [*grid.breakpoints, grid.T]
 
     @property
     def fraction(self) -> float:
         """How much of the time span is done."""
-        return self._stepper.t / self.end
+        return 1.0 if self._stepper.t * (1 + 1e-14) >= self.end else self._stepper.t / self.end
 
-    def advance(self) -> bool:
-        """Take one step, unless the end is reached."""
-        stepper, stats = self._stepper, self._stepper.system.stats
-        t = stepper.t
-        if t >= self.end:
-            return False
-        stop = next((b for b in self._grid.breakpoints if b > t), self.end)
+    @property
+    def damping(self) -> bool:
+        """Whether the coming step is there to stop ringing."""
+        return self._damp
+
+    def attempt(self) -> bool:
+        """Try a step, and shorten the next try if it fails."""
+        stepper, t = self._stepper, self._stepper.t
+        stop = self._stops[bisect.bisect_right(self._stops, t)]
         shortest = max(256 * float(np.spacing(t)), 1e-30 * self.end)
-        origin = self._just_after(t, shortest, stop) if self._restart else stepper.past[-1]
-        for cuts in range(1000):
+        if not self._cuts:
+            self._first = self._just_after(t, shortest, stop) if self._restart else stepper.past[-1]
+        while True:
             forced = self._length() <= shortest
             upcoming = self._forecast(t, max(self._length(), shortest), stop)
-            if not forced and not self._resolves_data(t, upcoming[0]):
-                self._level += 1
-                continue
-            try:
-                step, slope, bend = self._attempt(upcoming, origin)
-            except SolveError:
-                if forced or (self._scale is None and cuts > 3):
-                    raise
-                excess = 16.0
-            else:
-                # An oscillation has no curvature where it is fastest, and errs there no less.
-                curvature = self._relative(bend)
-                if not self._restart:
-                    curvature = max(curvature, self._relative(slope) ** 2)
-                excess = curvature * (step.end - t) ** 2 / self._threshold
-                excess *= _EULER_PENALTY if self._restart else 1
-                if excess <= 2.5 or forced:
-                    break
-            stats.rejected_steps += 1
-            self._level += min(math.ceil(math.log2(excess) * (1 + (cuts > 0) / 2)), 12)
-        stepper.accept()
-        stats.damping_steps += self._damp
-        self._plan_next(step, slope, bend, curvature)
-        jumped = forced and excess > 2.5
-        creeping = step.end - t < 1e-9 * (t - self._origin)
+            if forced or self._resolves_data(t, upcoming[0]):
+                break
+            self._level += 1
+        try:
+            step, slope, bend = self._differences(upcoming, self._first)
+        except SolveError:
+            if forced or (self._scale is None and self._cuts > 3):
+                raise
+            excess = 16.0
+        else:
+            # An oscillation has no curvature where it is fastest, and errs there no less.
+            curvature = self._relative(bend)
+            if not self._restart:
+                curvature = max(curvature, self._relative(slope) ** 2)
+            excess = curvature * (step.end - t) ** 2 / self._threshold
+            excess *= _EULER_PENALTY if self._restart else 1
+            if excess <= _ACCEPTED or forced:
+                self._tried = (step, slope, bend, curvature), forced, excess > _ACCEPTED
+                return True
+        self._level += min(math.ceil(math.log2(excess) * (1 + (self._cuts > 0) / 2)), 12)
+        self._cuts += 1
+        return False
+
+    def accept(self) -> None:
+        """Commit the step, and choose the next."""
+        (step, slope, bend, curvature), forced, jumped = self._tried
+        creeping = step.end - step.start < 1e-9 * (step.start - self._origin)
         self._stalled = self._stalled + 1 if forced or creeping else 0
-        if self._stalled > 200:
-            error = SolveError(
-                f"The steps have shrunk to {step.end - t:.1e} at t = {t:.9g}. The solution "
-                "probably blows up there. If the data jump there, add the time to breakpoints."
-            )
-            error.t = t
-            raise error
-        self._restart = jumped or step.end in self._grid.breakpoints
+        if self._stalled > _PATIENCE:
+            raise stalled(step.start, step.end - step.start)
+        self._stepper.accept()
+        self._plan_next(step, slope, bend, curvature)
+        self._restart, self._cuts = jumped or step.end in self._stepper.means.jumps, 0
         if self._restart:
             self._origin = step.end
             self._level = self._level if jumped else self._widest
-        return True
 
     def save(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """Plain data, and arrays with a column for each dof, from which to `restore`."""
@@ -118,8 +122,9 @@ class Controller:
             for name in _SAVED:
                 setattr(self, f"_{name}", data[name])
             self._level += round(2 * math.log2(self.end / data["end"]))
+            self._level = max(self._level, self._widest)
             self._slope, self._bend = arrays["differences"]
-            self._restart = self._restart or self._stepper.t in self._grid.breakpoints
+            self._restart = self._restart or self._stepper.t in self._stepper.means.jumps
 
     def _length(self) -> float:
         return self.end * 2 ** (-self._level / 2)
@@ -128,11 +133,11 @@ class Controller:
         """Steps of length ``k``, the last two evened out so that they end at ``stop``."""
         times: list[float] = []
         while t < stop and len(times) < (1 if self._restart else 6):
-            t = stop if stop - t <= 1.05 * k else t + min(k, (stop - t) / 2)
+            t = stop if stop - t <= min(1.05 * k, self._max_step) else t + min(k, (stop - t) / 2)
             times.append(t)
         return times
 
-    def _attempt(self, upcoming: list[float], origin: np.ndarray) -> tuple[Step, Any, Any]:
+    def _differences(self, upcoming: list[float], origin: np.ndarray) -> tuple[Step, Any, Any]:
         """A step, with the first and second divided differences of the solution."""
         stepper = self._stepper
         k = upcoming[0] - stepper.t
@@ -162,7 +167,7 @@ class Controller:
             gram = summed(operators.comm, pair * operators.volumes @ pair.T)
             swung = bool(gram[0, 1] < -0.7 * math.sqrt(gram[0, 0] * gram[1, 1]))
         self._swings = self._swings + 1 if swung else 0
-        self._damp = self._swings >= 5
+        self._damp = self._swings >= _RINGING
         self._slope, self._bend = slope, bend
         self._peak = curvature if step.euler else max(curvature, self._peak / 3)
         excess = self._peak * self._length() ** 2 / self._threshold
@@ -175,26 +180,14 @@ class Controller:
     def _just_after(self, t: float, shortest: float, stop: float) -> np.ndarray:
         """The solution an instant after a restart, once it has followed a jump at the boundary."""
         stepper, boundary = self._stepper, self._stepper.system.boundary
-        U, soon = stepper.past[-1], min(t + max(shortest, 1e-20 * self.end), stop)
+        U, soon = stepper.past[-1], min(t + max(shortest, 2 * SIDE * t, 1e-20 * self.end), stop)
         jump = np.zeros_like(U)
         jump[boundary.dofs] = boundary.at(soon) - U[boundary.dofs]
         if anywhere(stepper.system.comm, self._relative(jump) > 1e-3 * self._threshold):
             return stepper.attempt([soon], True).U
         return U
 
-    def _sample(self, times: np.ndarray) -> np.ndarray:
-        return np.nan_to_num(sample(self._curves, times), posinf=0.0, neginf=0.0)
-
     def _resolves_data(self, start: float, end: float) -> bool:
-        """Whether two Gauss points see all that the data do in the step, pulses and jumps too."""
-        if not self._curves:
-            return True
-        k = end - start
-        panels = 8 + int(k / self.end * _SCAN / 2)
-        times = start + k * np.append(np.linspace(0, 1, 2 * panels + 1), _GAUSS)
-        times[0], times[-3] = start * (1 + NUDGE), end * (1 - NUDGE)
-        values = self._sample(times)
-        ends, middles = values[:-2:2], values[1:-2:2]
-        simpson = (ends[:-1] + 4 * middles + ends[1:]).mean(axis=0) / 6
-        missed = np.abs(simpson - values[-2:].mean(axis=0)) * k
-        return bool(np.all(missed <= 0.1 * self._threshold * self._areas + 1e-300))
+        timeline, tol = self._stepper.system.timeline, _DATA_SHARE * self._threshold
+        scale = max(self._scale or 0.0, self._stepper.scale)
+        return timeline.excess(start, end, 1, tol, scale, _LENIENCE) <= 1

@@ -1,12 +1,14 @@
 """Pilot runs that turn the tolerance of `Adaptive` into a threshold for single steps."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from ..._errors import Interrupted, SolveError
 from ..._time.grids import Adaptive
 from ..system import System
 from .adaptive import Controller
+from .means import Means
 from .stepper import Stepper
 
 _TRUSTED = 0.03  # A pilot with a larger error says little about the error of finer steps.
@@ -22,13 +24,13 @@ class Calibration:
     confirmed: bool
 
 
-def calibrate(system: System, grid: Adaptive) -> Calibration:
+def calibrate(system: System, means: Means, grid: Adaptive) -> Calibration:
     """Measure the error of a coarse run, by halving its steps, and scale it. Collective."""
-    scale = _rough_scale(system, grid)
+    scale = _rough_scale(system, means, grid)
     threshold, failures = min(50 * grid.tol, 1e-2), 0
     for _ in range(6):
         try:
-            error, scale = _pilot(system, grid, threshold, scale)
+            error, scale = _pilot(system, means, grid, threshold, scale)
         except Interrupted:
             raise
         except SolveError:
@@ -45,20 +47,27 @@ def calibrate(system: System, grid: Adaptive) -> Calibration:
     return Calibration(threshold := min(threshold, grid.tol), scale, _longest(threshold), False)
 
 
+def _steps(controller: Controller) -> Iterator[None]:
+    while controller.fraction < 1:
+        if controller.attempt():
+            controller.accept()
+            yield
+
+
 def _longest(threshold: float) -> float:
     """The memory integral errs even where the solution is straight, so all steps must shrink."""
     return min(2 * math.sqrt(threshold), 1.0)
 
 
-def _rough_scale(system: System, grid: Adaptive) -> float:
+def _rough_scale(system: System, means: Means, grid: Adaptive) -> float:
     """The size of the solution, from a few steps that only resolve the data."""
-    stepper = Stepper(system, 1e-4)
+    stepper = Stepper(system, means, 1e-4)
     controller = Controller(stepper, grid, 1e-3, None, _longest(1e-3))
     sizes = [(0.0, stepper.scale)]
     try:
-        while controller.advance():
+        for _ in _steps(controller):
             stepper.measure()
-            system.after_pilot_step()
+            system.poll()
             sizes.append((stepper.t, stepper.scale))
     except Interrupted:
         raise
@@ -69,19 +78,21 @@ def _rough_scale(system: System, grid: Adaptive) -> float:
     return sizes[-1][1]
 
 
-def _pilot(system: System, grid: Adaptive, threshold: float, scale: float) -> tuple[float, float]:
+def _pilot(
+    system: System, means: Means, grid: Adaptive, threshold: float, scale: float
+) -> tuple[float, float]:
     """The relative error of a run with this threshold, and the size of its solution."""
-    coarse, fine = (Stepper(system, min(1e-3 * threshold, 1e-6)) for _ in range(2))
+    coarse, fine = (Stepper(system, means, min(1e-3 * threshold, 1e-6)) for _ in range(2))
     controller, difference = Controller(coarse, grid, threshold, scale, _longest(threshold)), 0.0
     try:
-        while controller.advance():
+        for _ in _steps(controller):
             step = coarse.last
             fine.attempt([(step.start + step.end) / 2, step.end], step.euler)
             fine.accept()
             fine.attempt([step.end], False)
             fine.accept()
             fine.measure()
-            system.after_pilot_step()
+            system.poll()
             difference = max(difference, system.operators.norm(step.U - fine.past[-1]))
     finally:
         system.stats.pilot_steps += coarse.n + fine.n

@@ -8,22 +8,33 @@ import numpy as np
 
 from ..._space.parallel import summed
 from ..._time.crank_nicolson.weights import own_weights
-from ..._time.grids import NUDGE
+from ..._time.legendre import SIDE
+from ..nodes import FOLLOWED, Nodes
 from .stepper import Stepper
+
+_LOST = 0.2  # Boundary values that stray by this part of their range in a step would leave ringing.
+_STIFF = 1000  # A dof is stiff if it settles in this much less than the time to the next restart.
+_ROUGH = 0.15  # A difference between neighbours of this part of the range is a discontinuity.
 
 
 class Prescribed:
-    """Takes a `Stepper` through ``times``, with an Euler step at the start and after each jump.
+    """Takes a `Stepper` through the nodes, with an Euler step at the start and after each jump.
 
     Crank-Nicolson never damps the stiffest part of rough data, and the first steps of a graded
     grid are too short to do it. With ``damps``, a discontinuous start gets Euler steps at 1/4,
     1/8, 1/16, ... of the way, which keep second order. Milder roughness gets two at half way, and
     only if the solution is found to ring.
+
+    ``misfits`` tell how far the boundary values stray from a line in each step. Where that is far,
+    the step takes their true mean; and where it is very far, it and the next are Euler steps.
     """
 
-    def __init__(self, stepper: Stepper, times: np.ndarray, damps: bool) -> None:
-        self._stepper, self._times = stepper, times
-        starts = [0, *np.searchsorted(times, stepper.system.jumps).tolist()]
+    def __init__(self, stepper: Stepper, nodes: Nodes, misfits: np.ndarray) -> None:
+        self._stepper, self._nodes, self._times = stepper, nodes, nodes.times
+        times, damps = nodes.times, nodes.automatic
+        self._averaged = set(np.flatnonzero(misfits > FOLLOWED).tolist())
+        self._lost = {i + j for i in np.flatnonzero(misfits > _LOST).tolist() for j in (0, 1)}
+        starts = [0, *np.searchsorted(times, nodes.restarts).tolist()]
         self._stops = dict(zip(starts, [*starts[1:], len(times) - 1], strict=True))
         self._damps = damps
         self._checks = {(a + b) // 2 for a, b in self._stops.items() if damps and b - a >= 16}
@@ -35,11 +46,14 @@ class Prescribed:
         """How much of the work is done."""
         return self._index / (len(self._times) - 1)
 
-    def advance(self) -> bool:
-        """Take one step, unless the end is reached. Collective."""
+    @property
+    def damping(self) -> bool:
+        """Whether the coming step is there to stop ringing."""
+        return self._index in self._damped or self._index in self._lost
+
+    def attempt(self) -> bool:
+        """Take the step to the next node. Collective."""
         stepper, i = self._stepper, self._index
-        if i + 1 == len(self._times):
-            return False
         restart = i in self._stops and stepper.t <= float(self._times[i]) * (1 + 1e-14)
         if restart:
             count, self._damped = self._stops[i] - i, []
@@ -48,11 +62,13 @@ class Prescribed:
                 self._damped = [i + offset for offset in (*offsets, count // 4 + 1)]
         elif i in self._checks and self._rings():
             self._damped = [i, i + 1]
-        stepper.attempt(self._times[i + 1 :], restart or i in self._damped)
-        stepper.accept()
-        stepper.system.stats.damping_steps += i in self._damped
-        self._index += 1
+        stepper.attempt(self._times[i + 1 :], restart or self.damping, i in self._averaged)
         return True
+
+    def accept(self) -> None:
+        """Commit it. Collective."""
+        self._stepper.accept()
+        self._index += 1
 
     def save(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """Plain data, and no arrays, from which to `restore`."""
@@ -61,29 +77,28 @@ class Prescribed:
     def restore(self, data: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
         """Continue from the stepper's time, which need not be one of the nodes."""
         self._damped = np.flatnonzero(np.isin(self._times, data.get("damped", []))).tolist()
-        t = self._stepper.t
-        self._index = int(np.searchsorted(self._times, t * (1 + 1e-14), side="right")) - 1
+        self._index = self._nodes.index(self._stepper.t)
 
     def _is_rough(self, span: float) -> bool:
         """Whether the solution jumps from one dof to the next, where the operators are stiff."""
         system, U = self._stepper.system, self._stepper.past[-1].copy()
         mass, *others = system.operators.matrices
-        soon = self._stepper.t * (1 + NUDGE) + 1e-30 * span
+        soon = self._stepper.t * (1 + SIDE) + max(1e-30 * span, min(self._nodes.blur, span / 100))
         U[system.boundary.dofs] = system.boundary.at(soon)
-        memory = own_weights(system.kernels, np.array([span]))[:, 0].tolist()
+        memory = own_weights(self._stepper.means.kernels, np.array([span]))[:, 0].tolist()
         factors = [1.0] * (len(others) - len(memory)) + memory
         product, diagonal = np.zeros((2, len(U)))
         for factor, K in zip(factors, others, strict=True):
             product += factor * (K.times(U) - U * K.times(np.ones_like(U)))
             diagonal += factor * K.diagonal
-        stiff = span * diagonal > 1000 * mass.diagonal
+        stiff = span * diagonal > _STIFF * mass.diagonal
         stiff[system.boundary.dofs] = False
         values = np.append(U, system.boundary.at(self._stepper.t + 0.3 * span))
         found = [np.abs(product[stiff] / diagonal[stiff]), values, -values]
         largest = np.array([x.max(initial=-np.inf) for x in found])
         system.comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
         jump, high, minus_low = largest.tolist()
-        return jump > 0.15 * (high + minus_low) + 1e-9 * abs(high)
+        return jump > _ROUGH * (high + minus_low) + 1e-9 * abs(high)
 
     def _rings(self) -> bool:
         """Whether the last three third differences are large, alternate, and hardly decay."""

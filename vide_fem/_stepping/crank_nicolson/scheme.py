@@ -1,82 +1,73 @@
-"""The choice of scheme, and its rule for the mean of the load over a step."""
+"""The paper's scheme: Crank-Nicolson with product integration.
 
+On step n, of length k, the constant W = (U^n + U^(n-1)) / 2 stands for the solution, and
+
+    M (U^n - U^(n-1)) / k + A W^n + sum_j B_j sum_(p<=n) c_np^j W^p = F^n
+
+is the mean of the equation. It has order 2 on graded steps, and takes one solve a step. It does not
+damp stiff components, so the first step, and others where that is needed, take W = U^n.
+"""
+
+import dataclasses
 from dataclasses import dataclass
-
-import numpy as np
+from typing import Any
 
 from ..._errors import InputError
-from ..._time.grids import NUDGE
-from ..._time.kernels import Kernel, PronyKernel, TemperedKernel
+from ..._time.grids import Adaptive, Grid
+from ..scheme import Method, Scheme
+from ..system import System
+from .means import RULES
+from .method import CrankNicolsonMethod
 
-_GAUSS = 0.5 / 3**0.5
-_RULES = {"gauss": (0.5 - _GAUSS, 0.5 + _GAUSS), "trapezoid": (0.0, 1.0), "midpoint": (0.5,)}
+
+class _Default(str):
+    """An option that was not given, and that a resumed run takes from its checkpoint."""
 
 
 @dataclass(frozen=True)
-class CrankNicolson:
+class CrankNicolson(Scheme):
     """Crank-Nicolson with product integration and a backward Euler start.
 
     Args:
         tempering: "direct" integrates the tempered kernels. "transform" solves for
             ``exp(kappa t) u``, as the paper does; it needs one kappa and short steps.
-        source: The rule for the mean of the load over a step: "gauss" (two points),
-            "trapezoid" or "midpoint".
+        source: The mean of the data over a step: "exact", or by the rule "gauss" (two points),
+            "trapezoid" or "midpoint". A rule misses what happens between its points.
     """
 
-    tempering: str = "direct"
-    source: str = "gauss"
+    tempering: str = _Default("direct")
+    source: str = _Default("exact")
+    _NAME = "crank-nicolson"
 
     def __post_init__(self) -> None:
         if self.tempering not in ("direct", "transform"):
             raise InputError(f'tempering must be "direct" or "transform", not {self.tempering!r}.')
-        if self.source not in tuple(_RULES):
+        if self.source not in ("exact", *RULES):
             raise InputError(
-                f'source must be "gauss", "trapezoid" or "midpoint", not {self.source!r}.'
+                f'source must be "exact", "gauss", "trapezoid" or "midpoint", not {self.source!r}.'
             )
 
+    def _settled(self, grid: Grid, stored: dict[str, Any] | None) -> Scheme:
+        left_open = [name for name, value in vars(self).items() if isinstance(value, _Default)]
+        return dataclasses.replace(self, **{x: stored[x] for x in left_open}) if stored else self
 
-def transformed(scheme: CrankNicolson, kernels: list[Kernel]) -> tuple[list[Kernel], float]:
-    """The kernels that the scheme integrates, and the kappa that it takes out of them."""
-    if scheme.tempering == "direct" or not kernels:
-        return kernels, 0.0
-    rates, plain = set(), list[Kernel]()
-    for kernel in kernels:
-        if type(kernel) is TemperedKernel:
-            rates.add(kernel.kappa)
-            plain.append(TemperedKernel(kernel.alpha))
-        elif type(kernel) is PronyKernel and len(kernel.rates) == 1:
-            rates.add(kernel.rates[0])
-            plain.append(PronyKernel(kernel.weights, [0.0]))
-        else:
-            raise InputError(
-                f'tempering="transform" cannot take a kappa out of {kernel!r}. Use "direct".'
-            )
-    if len(rates) > 1:
-        raise InputError(
-            f'tempering="transform" needs one kappa for all terms, not {sorted(rates)}. '
-            'Use tempering="direct".'
-        )
-    return plain, rates.pop()
+    def _method(self, system: System, grid: Grid, rtol: float) -> Method:
+        return CrankNicolsonMethod(system, grid, self.tempering, self.source, rtol)
 
+    def _rtol(self, grid: Adaptive, given: float | None) -> float:
+        # The step control takes second differences, which amplify the solver's noise.
+        return min(given or 1e-8, grid.tol / 1000)
 
-def rule_size(scheme: CrankNicolson) -> int:
-    """How many times in a step the load is evaluated."""
-    return len(_RULES[scheme.source])
+    def _identity(self, given: float | None, rtol: float) -> dict[str, str]:
+        return {
+            "the scheme": f"{self.tempering} tempering, {self.source} rule",
+            "rtol": f"{rtol:g}",
+        }
 
+    @property
+    def _order(self) -> int:
+        return 2
 
-def load_rule(
-    scheme: CrankNicolson, times: np.ndarray, kappa: float, jumps: tuple[float, ...]
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Points, weights and factors of the solution, with a row for each step between ``times``."""
-    nodes = np.array(_RULES[scheme.source])
-    start, end = times[:-1, None], times[1:, None]
-    points = start * (1 - nodes) + end * nodes
-    if jumps and scheme.source == "trapezoid":
-        points *= 1 + np.isin(points, jumps) * np.array([NUDGE, -NUDGE])
-    scales = np.exp(np.minimum(kappa * (end - points), 500))
-    return points, 1 / (len(nodes) * scales), scales
-
-
-def before_jump(t: float, jumps: tuple[float, ...]) -> float:
-    """The time at which a step that ends at ``t`` reads its boundary values."""
-    return t * (1 - NUDGE) if t in jumps else t
+    @property
+    def _samples(self) -> tuple[float, ...]:
+        return RULES.get(self.source, RULES["gauss"])

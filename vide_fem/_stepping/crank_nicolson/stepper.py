@@ -1,6 +1,5 @@
 """One Crank-Nicolson step: tried first, and committed only when it is accepted."""
 
-import itertools
 import math
 from collections import deque
 from collections.abc import Sequence
@@ -9,16 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from ..._errors import InputError, SolveError
+from ..._errors import SolveError
 from ..._space.algebra.linear import LinearSolver
-from ..._space.algebra.newton import Newton
-from ..._space.parallel import anywhere
 from ..._time.crank_nicolson.history import History
+from ..failures import in_step, why_not_finite
 from ..system import System
-from .scheme import before_jump, load_rule
+from .means import Means
+from .newton import Newton
 from .tolerance import Tolerance
-
-_FORECAST = 64  # Steps for which the functions of time in the load are evaluated at once.
 
 
 class Step:
@@ -50,14 +47,14 @@ class Stepper:
         attempted: Whether a step was tried since then.
     """
 
-    def __init__(self, system: System, rtol: float) -> None:
-        self.system, self.rtol = system, rtol
+    def __init__(self, system: System, means: Means, rtol: float) -> None:
+        self.system, self.means, self.rtol = system, means, rtol
         operators, size = system.operators, system.operators.layout.size
-        self._solver = LinearSolver(
-            operators, system.boundary.dofs, system.load.jacobian, system.petsc_options
-        )
+        nonlinear = system.load.nonlinear
+        jacobian = None if nonlinear is None else nonlinear.jacobian
+        self._solver = LinearSolver(operators, system.boundary.dofs, jacobian, system.petsc_options)
         error = max(0.3 * rtol, 3e-14) if system.compressed else None
-        self._history = History(system.kernels, size, error, system.kappa)
+        self._history = History(means.kernels, size, error, means.kappa)
         self._sums = np.empty((len(system.kernels), size))
         self._first_memory = len(operators.matrices) - len(system.kernels)
         self._total = np.empty(size)
@@ -66,14 +63,14 @@ class Stepper:
         self.last.W[:] = system.initial
         self.past = deque([system.initial], maxlen=6)
         self.n, self.t, self.attempted = 0, 0.0, False
-        self._allowed = Tolerance(system, rtol)
+        self._allowed = Tolerance(system, means, rtol)
         # Extrapolation amplifies the noise that a recycled basis cannot represent.
-        self._extrapolates = system.load.nonlinear or not self._solver.recycles
+        self._extrapolates = nonlinear is not None or not self._solver.recycles
         self._means = np.zeros((3 if self._extrapolates else 0, size))
         self._mean_times: list[float] = []
-        self._rules: dict[tuple[float, float], tuple] = {}
-        self._newton = Newton(self._solver, system.load.jacobian is not None, rtol)
+        self._newton = Newton(self._solver, rtol)
         self._counted = (0, 0)
+        self._edge_rate: np.ndarray | None = None  # At the boundary, unless it follows from W.
 
     @property
     def scale(self) -> float:
@@ -85,45 +82,47 @@ class Stepper:
         """The step before the last, if no restart lies between. Valid until `attempt`."""
         return None if self.last.euler else self._spare
 
-    def attempt(self, upcoming: Sequence[float] | np.ndarray, euler: bool) -> Step:
-        """Try the step to ``upcoming[0]``. Later entries are a forecast of the steps after it."""
+    def attempt(
+        self, upcoming: Sequence[float] | np.ndarray, euler: bool, averaged: bool = False
+    ) -> Step:
+        """Try the step to ``upcoming[0]``. Later entries are a forecast of the steps after it.
+
+        With ``averaged``, W has the true mean of the boundary values, not that of their ends.
+        """
         system, step, spent = self.system, self._spare, self.system.stats.time
+        kappa = self.means.kappa
         step.start, step.end, step.euler = self.t, float(upcoming[0]), euler
         self.attempted = True
         k, first = step.end - step.start, self._first_memory
-        if system.kappa * k > 20:
-            raise InputError(
-                f'With tempering="transform", kappa times the step is {system.kappa * k:.3g} at '
-                f't = {self.t:g}, and no digit would be right. Use tempering="direct".'
-            )
-        step.decay = math.exp(-system.kappa * k)
-        old = self.past[-1] * step.decay if system.kappa else self.past[-1]
-        step.c[0] = (1 if euler else 2) / k - system.kappa
+        if kappa:
+            self.means.check_step(k)
+        step.decay = math.exp(-kappa * k)
+        old = self.past[-1] * step.decay if kappa else self.past[-1]
+        step.c[0] = (1 if euler else 2) / k - kappa
 
         began = perf_counter()
         if system.kernels:
             step.c[first:] = self._history.read(upcoming, self._sums)
         read = perf_counter()
-        rule = self._rule(upcoming)
-        system.load.linear(rule[3], rule[0], rule[1], step.F)
-        values = system.boundary.at(before_jump(step.end, system.jumps))
+        self.means.load(step.start, upcoming, step.F)
+        values = self.means.boundary(step.end)
         spent["history"] += read - began
         spent["load"] += perf_counter() - read
 
         dofs = system.boundary.dofs
         self._predict(step)
         step.W[dofs] = edge = values if euler else (values + old[dofs]) / 2
+        self._edge_rate = None
+        if averaged:
+            step.W[dofs] = edge = self.means.boundary_mean(step.start, step.end)
+            self._edge_rate = (values - old[dofs]) / k
         try:
-            if system.load.nonlinear:
-                self._solve_nonlinear(step, old, rule, edge)
+            if system.load.nonlinear is not None:
+                self._solve_nonlinear(step, old, edge)
             else:
                 self._solve_linear(step, old)
         except SolveError as error:
-            failure = SolveError(
-                f"In the step from t = {step.start:.9g} to {step.end:.9g}: {error}."
-            )
-            failure.t = step.start
-            raise failure from None
+            raise in_step(error, step.start, step.end) from None
         if euler:
             step.U = step.W.copy()
         else:
@@ -160,12 +159,8 @@ class Stepper:
         stats.factorisations += solver.factorisations - self._counted[0]
         stats.iterations += solver.iterations - self._counted[1]
         self._counted = (solver.factorisations, solver.iterations)
-        stats.solver, stats.load_assemblies = solver.method, self.system.load.assemblies
+        stats.solver = solver.method
         stats.history_size = max(stats.history_size, self._history.peak_vectors)
-
-    def forget_forecast(self) -> None:
-        """Evaluate the load anew, since its data changed."""
-        self._rules = {}
 
     def release(self) -> None:
         """Free the solver and the history. The last two steps stay readable."""
@@ -196,16 +191,6 @@ class Stepper:
             step.F[:], step.W[:], step.defect[:] = arrays[name][:3]
             step.X[:] = arrays[name][3:]
 
-    def _rule(self, upcoming: Sequence[float] | np.ndarray) -> tuple:
-        """Points, weights, factors of the solution, and means of the functions of time."""
-        key = (self.t, float(upcoming[0]))
-        if key not in self._rules:
-            system, times = self.system, [self.t, *upcoming[:_FORECAST]]
-            rule = load_rule(system.scheme, np.array(times), system.kappa, system.jumps)
-            rows = zip(*rule, system.load.factors(rule[0], rule[1]), strict=True)
-            self._rules = dict(zip(itertools.pairwise(times), rows, strict=True))
-        return self._rules[key]
-
     def _predict(self, step: Step) -> None:
         if step.euler:
             step.W[:] = self.past[-1]
@@ -225,8 +210,10 @@ class Stepper:
         X, W, b, k = step.X, step.W, self._solver.b, step.end - step.start
         rate = np.subtract(W, old, out=X[0])
         rate *= (1 if step.euler else 2) / k
-        if system.kappa:
-            rate -= system.kappa * W
+        if self._edge_rate is not None:
+            rate[system.boundary.dofs] = self._edge_rate
+        if self.means.kappa:
+            rate -= self.means.kappa * W
         if first == 2:
             X[1] = W
         if system.kernels:
@@ -258,14 +245,22 @@ class Stepper:
         np.multiply(solver.r, k if norm <= tolerance else 0.0, out=step.defect)
         self.system.stats.time["solve"] += perf_counter() - began
 
-    def _solve_nonlinear(self, step: Step, old: np.ndarray, rule: tuple, edge: np.ndarray) -> None:
+    def _solve_nonlinear(self, step: Step, old: np.ndarray, edge: np.ndarray) -> None:
         system, solver, k = self.system, self._solver, step.end - step.start
         linear, start, stats = step.F.copy(), old.copy(), system.stats
         start[system.boundary.dofs] = edge
+        source, rule = system.load.nonlinear, self.means.nonlinear_rule(step.start, step.end)
+        assert source is not None
+
+        def jacobian() -> np.ndarray:
+            return np.asarray(sum(w * a * source.derivative(t, a * step.W) for t, w, a in rule))
 
         def residual() -> float:
             began = perf_counter()
-            np.add(linear, system.load.of_solution(step.W, *rule[:3]), out=step.F)
+            step.F[:] = linear
+            with np.errstate(all="ignore"):
+                for t, weight, scale in rule:
+                    step.F += weight * source(t, scale * step.W)
             stats.time["load"] += perf_counter() - began
             with np.errstate(all="ignore"):
                 return self._residual(step, old)
@@ -284,17 +279,14 @@ class Stepper:
             norm = residual()
         if not norm < math.inf:
             raise SolveError(self._why_not_finite(step))
-        norm = self._newton.solve(step.c, step.W, start, residual, norm, tolerance, floor)
+        derivative = None if source.jacobian is None else jacobian
+        norm = self._newton.solve(
+            step.c, step.W, start, residual, norm, tolerance, floor, derivative
+        )
         stats.newton_iterations += self._newton.iterations
         stats.time["solve"] += self._newton.seconds
         step.x.fill(0.0)
         np.multiply(solver.b, k if norm <= tolerance else 0.0, out=step.defect)
 
     def _why_not_finite(self, step: Step) -> str:
-        comm, dofs = self.system.comm, self.system.boundary.dofs
-        for what, values in (("A Dirichlet value", step.W[dofs]), ("The source f", step.F)):
-            if anywhere(comm, not np.isfinite(values).all()):
-                return f"{what} is NaN or infinite. Check its expression at this time"
-        if not np.isfinite(step.c).all():
-            return "A memory kernel is NaN or infinite. Check its methods"
-        return "The solution has become NaN or overflowed. Check the signs of the forms"
+        return why_not_finite(self.system.comm, step.W[self.system.boundary.dofs], step.F, step.c)

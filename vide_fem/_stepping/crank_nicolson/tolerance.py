@@ -13,23 +13,22 @@ from mpi4py import MPI
 import numpy as np
 
 from ..._time.crank_nicolson.weights import own_weights
-from ..system import System
+from ..system import System, scale_of
+from .means import Means
 
-_SHARE = 2.0
+_SHARE = 2.0  # Of rtol, for one residual in a damped problem.
 
 
 class Tolerance:
     """Follows the size of the solution and the damping of the equation. Collective.
 
     Attributes:
-        scale: What errors are relative to: the largest norm so far, or the largest distance from
-            the mean of u0 if that is less. So a temperature near 300 that changes by 1 counts as
-            1, like its scaled twin.
+        scale: What errors are relative to, from the largest sizes so far.
         change: How far one residual may move the solution.
     """
 
-    def __init__(self, system: System, rtol: float) -> None:
-        self._system, self._rtol = system, rtol
+    def __init__(self, system: System, means: Means, rtol: float) -> None:
+        self._system, self._kernels, self._rtol = system, means.kernels, rtol
         self._sizes = system.size(system.initial)
         self._n, self._path = 0, 0.0
         self._k, self._damping = 0.0, 1.0
@@ -57,8 +56,7 @@ class Tolerance:
         self._update()
 
     def _update(self) -> None:
-        whole, varying = self._sizes.tolist()
-        self.scale = max(min(whole, varying), 1e-5 * whole)
+        self.scale = scale_of(self._sizes)
         # Slow waves gain with the path that the solution travels, and those as fast as the steps
         # until they are damped, or like a random walk.
         slow = (self._path / (3 * self.scale)) ** 1.5 if self.scale else 0.0
@@ -68,9 +66,9 @@ class Tolerance:
     def _least_damping(self, k: float) -> float:
         """The viscous share of the stiffness on steps of length ``k``, where it is least."""
         system = self._system
-        if not system.kernels:
+        if not self._kernels:
             return 1.0
-        once, twice = np.abs(own_weights(system.kernels, np.array([k, 2 * k])).T) + 1e-300
+        once, twice = np.abs(own_weights(self._kernels, np.array([k, 2 * k])).T) + 1e-300
         viscous = np.clip(1 - np.log2(twice / once), 0, 1)  # 1 - alpha for a power law.
         diagonals = np.abs([K.diagonal for K in system.operators.matrices[1:]])
         instant = np.ones(len(diagonals) - len(once))

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import special
 
 from ..exponentials import Exponentials
-from ..kernels import Kernel, TemperedKernel, as_prony
-from .weights import check_consistent, own_weights, past_weights
+from ..kernels import Kernel, check_consistent
+from .weights import own_weights, past_weights
 
 _BLOCK = 12  # Steps between two passes over the modes.
 _COLUMNS = 1024  # Entries of each vector that one pass keeps in cache.
@@ -86,10 +86,8 @@ class History:
         room = min(_BLOCK, _BLOCK + 1 - count + folded) if self._sums else _BLOCK
         ends = np.array(upcoming[:room], dtype=float)
         if not self._checked:
-            for kernel in self._kernels:
-                if type(kernel) is not TemperedKernel and not as_prony(kernel):
-                    check_consistent(kernel, ends[0] - self._times[-1])
-                    check_consistent(kernel, ends[-1])
+            for k in (ends[0] - self._times[-1], ends[-1]):
+                check_consistent(self._kernels, k, _next_step)
             self._checked = True
         if self._sums and (folded or self._times[0] > 0):
             self._pass_over_modes(self._sums, folded, ends)
@@ -138,6 +136,10 @@ class History:
         if folded:
             self._recent[0] = self._recent[folded]
             del self._times[:folded]
+
+
+def _next_step(kernel: Kernel, k: float) -> float:
+    return float(past_weights([kernel], np.zeros(1), np.array([k]), np.array([k])).item())
 
 
 def _with_room(rows: np.ndarray, count: int) -> np.ndarray:

@@ -49,18 +49,6 @@ def past_weights(
     return result / k_n
 
 
-def check_consistent(kernel: Kernel, k: float) -> None:
-    """Refuse a kernel whose two methods describe different functions on steps of length ``k``."""
-    step = np.array([k])
-    direct = past_weights([kernel], np.zeros(1), step, step)[0, 0] * k
-    once, twice = kernel.twice_integrated(np.array([k, 2 * k]))
-    if not abs(twice - 2 * once - direct) <= 1e-7 * (abs(once) + abs(twice)):
-        raise InputError(
-            f"twice_integrated of {kernel!r} is not the kernel integrated twice from 0: at "
-            f"t = {k:g}, K(2t) - 2K(t) is {twice - 2 * once:.9g} and should be {direct:.9g}."
-        )
-
-
 def _of_tempered_kernels(
     kernels: list[TemperedKernel], gap: np.ndarray, a: np.ndarray, b: np.ndarray
 ) -> np.ndarray:

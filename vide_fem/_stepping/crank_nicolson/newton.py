@@ -7,10 +7,10 @@ from time import perf_counter
 import numpy as np
 
 from ..._errors import SolveError
-from .linear import LinearSolver
+from ..._space.algebra.linear import LinearSolver
+from ..failures import BLOW_UP
 
 _ITERATIONS = 40
-_ADVICE = "The solution may blow up here; if it does not, take shorter steps or use Adaptive"
 
 
 class Newton:
@@ -20,8 +20,8 @@ class Newton:
         iterations, seconds: Linearised problems solved in the last call, and the time they took.
     """
 
-    def __init__(self, solver: LinearSolver, has_jacobian: bool, rtol: float) -> None:
-        self._solver, self._has_jacobian, self._rtol = solver, has_jacobian, rtol
+    def __init__(self, solver: LinearSolver, rtol: float) -> None:
+        self._solver, self._rtol = solver, rtol
         self._linearised = False
         self.iterations, self.seconds = 0, 0.0
 
@@ -34,6 +34,7 @@ class Newton:
         norm: float,
         tolerance: float,
         floor: Callable[[], float],
+        jacobian: Callable[[], np.ndarray] | None,
     ) -> float:
         """Improve ``W`` in place, and return the norm of its residual.
 
@@ -43,14 +44,15 @@ class Newton:
             residual: Puts the residual of ``W`` into the solver, and returns its norm.
             norm: What that last returned.
             floor: A residual below which there is no need, or no way, to go at ``W``.
+            jacobian: Gives the entries of the source's derivative at ``W``, unless that is zero.
         """
         solver, renewed = self._solver, False
-        c = np.append(c, -1.0) if self._has_jacobian else c
+        c = np.append(c, -1.0) if jacobian else c
         self.iterations, self.seconds = 0, 0.0
         while norm > tolerance:
             began, exact = perf_counter(), not self._linearised
-            if exact and self._has_jacobian:
-                solver.update_jacobian()
+            if exact and jacobian:
+                solver.update_jacobian(jacobian())
                 renewed = True
             solver.solve(c, max(tolerance / 2, 1e-5 * norm), self._rtol / 2, norm)
             self.iterations += 1
@@ -70,15 +72,15 @@ class Newton:
             self._linearised = norm < 0.02 * before
             if (stuck and exact) or self.iterations == _ITERATIONS:
                 self._linearised = False
-                raise SolveError(f"Newton's method did not converge. {_ADVICE}")
-        if renewed:
-            self._check_branch(c, W - start)
+                raise SolveError(f"Newton's method did not converge. {BLOW_UP}")
+        if renewed and jacobian:
+            self._check_branch(c, W - start, jacobian)
         return norm
 
-    def _check_branch(self, c: np.ndarray, change: np.ndarray) -> None:
+    def _check_branch(self, c: np.ndarray, change: np.ndarray, jacobian: Callable) -> None:
         """Past a blow-up a step can have a false solution, at which its matrix is indefinite."""
         if self._solver.energy(c, change) < 0:
-            self._solver.update_jacobian()
+            self._solver.update_jacobian(jacobian())
             if self._solver.energy(c, change) < 0:
                 self._linearised = False
-                raise SolveError(f"The source grows faster than the step can follow. {_ADVICE}")
+                raise SolveError(f"The source grows faster than the step can follow. {BLOW_UP}")

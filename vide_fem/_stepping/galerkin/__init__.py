@@ -1,0 +1,1 @@
+"""Discontinuous Galerkin steps of any degree, with their step control."""

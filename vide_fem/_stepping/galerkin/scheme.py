@@ -1,0 +1,77 @@
+"""Discontinuous Galerkin steps, after McLean and Mustapha.
+
+On each step the solution is a polynomial of degree p in time, which may jump at the step's start.
+The equation is tested with all such polynomials, and the jump counts as part of the derivative.
+With U the Legendre coefficients of the solution, that is
+
+    sum_j (C_j U + known_j) K_j^T = F,
+
+where the small matrix C_j stands for the time operator of term j. The error has order p + 1 within
+a step, and up to 2p + 1 at its end. Stiff components are damped at once.
+"""
+
+import math
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+from ..._errors import InputError
+from ..._time.grids import Adaptive, Grid
+from ..scheme import Method, Scheme
+from ..system import System
+from .method import GalerkinMethod
+
+MAX_DEGREE = 12  # Data are resolved by polynomials of degree 15.
+_ON_FIXED_GRIDS = 2
+
+
+@dataclass(frozen=True)
+class DiscontinuousGalerkin(Scheme):
+    """Polynomials of any degree in time.
+
+    Args:
+        degree: From 1 to 12. ``None`` picks it from the ``tol`` of `Adaptive`, or 2 on a fixed grid.
+    """
+
+    degree: int | None = None
+    _NAME = "dg"
+
+    def __post_init__(self) -> None:
+        degree = self.degree
+        if degree is None:
+            return
+        whole = isinstance(degree, numbers.Integral) and not isinstance(degree, bool)
+        if not whole or not 1 <= degree <= MAX_DEGREE:
+            raise InputError(
+                f"The degree in time must be a whole number from 1 to {MAX_DEGREE}, not {degree!r}."
+            )
+        object.__setattr__(self, "degree", int(degree))
+
+    def _settled(self, grid: Grid, stored: dict[str, Any] | None) -> Scheme:
+        least = stored["degree"] if stored else 1  # The history holds polynomials of that degree.
+        if self.degree is not None and self.degree < least:
+            raise InputError(
+                f"Cannot resume, because the degree in time was {least} and is {self.degree}. "
+                "It may rise, but not fall."
+            )
+        usual = _degree_for(grid.tol) if isinstance(grid, Adaptive) else _ON_FIXED_GRIDS
+        return DiscontinuousGalerkin(self.degree or max(usual, least))
+
+    def _method(self, system: System, grid: Grid, rtol: float) -> Method:
+        return GalerkinMethod(system, grid, self._order - 1, rtol)
+
+    def _rtol(self, grid: Adaptive, given: float | None) -> float:
+        return min(given or 1.0, grid.tol / 10)
+
+    def _identity(self, given: float | None, rtol: float) -> dict[str, str]:
+        rtol_text = "the default" if given is None else f"{given:g}"
+        return {"the scheme": "discontinuous Galerkin", "rtol": rtol_text}
+
+    @property
+    def _order(self) -> int:
+        return (self.degree or _ON_FIXED_GRIDS) + 1
+
+
+def _degree_for(tol: float) -> int:
+    """The degree that took the least time, in trials from 1e-2 to 1e-10."""
+    return max(2, round(1.5 - 0.65 * math.log10(tol)))

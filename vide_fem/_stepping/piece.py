@@ -1,0 +1,51 @@
+"""The solution on one step."""
+
+import math
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from .._time.legendre import at_end, basis
+
+_CHORD = 1e-3  # Of the solution's change so far: how far a smooth curve's chords stray from it.
+_MOST_CHORDS = 4  # For each degree. A corner at a rough start is not worth more.
+
+
+class Piece(NamedTuple):
+    """Step ``n``, from ``start`` to ``end``, with the owned values at both. Step 0 has no length.
+
+    Attributes:
+        change: The Legendre coefficients of the solution less ``first``. None for a straight line.
+    """
+
+    n: int
+    start: float
+    end: float
+    first: np.ndarray
+    last: np.ndarray
+    change: np.ndarray | None = None
+
+    def at(self, t: float) -> np.ndarray:
+        """The values at a time within the step, in a new array."""
+        if t >= self.end or t <= self.start:
+            return (self.last if t >= self.end else self.first).copy()
+        s = (t - self.start) / (self.end - self.start)
+        if self.change is None:
+            return (1 - s) * self.first + s * self.last
+        return self.first + basis(s, len(self.change) - 1) @ self.change
+
+    def inner_times(self, initial: np.ndarray, comm: MPI.Comm) -> list[float]:
+        """Enough times within the step that straight lines draw a smooth curve. Collective."""
+        if self.change is None or self.n == 0:
+            return []
+        sizes = np.abs(np.vstack([self.change, self.last - initial])).max(axis=1, initial=0)
+        comm.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
+        degrees = np.arange(len(self.change))
+        terms = sizes[:-1] * at_end(degrees[-1])
+        # The second derivative of a Legendre polynomial, as it is over most of the step.
+        bend = terms @ ((degrees - 1) * degrees * (degrees + 1) * 2.0)
+        change = max(2 * terms[1:].sum(), sizes[-1], 1e-300)
+        count = min(math.ceil(math.sqrt(bend / change / (8 * _CHORD))), _MOST_CHORDS * degrees[-1])
+        return np.linspace(self.start, self.end, count + 1)[1:-1].tolist()

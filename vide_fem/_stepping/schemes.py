@@ -1,0 +1,25 @@
+"""The schemes that there are, and which one a run takes."""
+
+import dataclasses
+from typing import Any
+
+from .._time.grids import Adaptive, Grid
+from .crank_nicolson.scheme import CrankNicolson
+from .galerkin.scheme import DiscontinuousGalerkin
+from .scheme import Scheme
+
+SCHEMES: dict[str, Any] = {kind._NAME: kind for kind in (CrankNicolson, DiscontinuousGalerkin)}
+
+
+def choose(given: Scheme | None, grid: Grid, stored: dict[str, Any] | None = None) -> Scheme:
+    """The scheme, with all its options. A run that is resumed keeps those that are not given."""
+    if given is None and stored is not None:
+        given = SCHEMES[stored["name"]]()
+    elif given is None:
+        given = DiscontinuousGalerkin() if isinstance(grid, Adaptive) else CrankNicolson()
+    return given._settled(grid, stored if stored and stored["name"] == given._NAME else None)
+
+
+def as_data(scheme: Any) -> dict[str, Any]:
+    """What `choose` takes as ``stored``."""
+    return {"name": scheme._NAME, **dataclasses.asdict(scheme)}

@@ -1,0 +1,117 @@
+"""The matrices that take the solution on one step to a term's value on that step or a later one.
+
+Both are given by their coefficients in the Legendre polynomials of their step. For a kernel, an
+entry is the double integral of kernel(t - tau) phi_m(t) phi_l(tau), over the step's length. That is
+one integral of the kernel against a function of the age t - tau which is a polynomial on each of
+three pieces. The polynomial is interpolated at Gauss nodes, and the kernel is integrated against
+each Lagrange polynomial on panels that shrink towards age 0. So any kernel serves.
+"""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..._errors import InputError
+from ..kernels import Kernel, TemperedKernel, as_prony
+from ..legendre import at_end, at_start, basis, gauss
+
+_LEVELS = 48  # Halvings towards age 0. Below, the polynomial is constant to rounding.
+_EXTRA_POINTS = 10  # Beyond those for the polynomial: 1e-15 on a panel as long as its age.
+
+
+def rounded(k: float) -> float:
+    """Steps that are equal but for the rounding of their ends share their matrices."""
+    return float(f"{k:.13e}")
+
+
+@functools.cache
+def derivative_matrix(degree: int) -> np.ndarray:
+    """The derivative on a step of length 1, the jump from 0 at its start included."""
+    end, start, order = at_end(degree), at_start(degree), np.arange(degree + 1)
+    lower = (order[:, None] < order) & ((order[:, None] + order) % 2 == 1)
+    return 2 * np.outer(end, end) * lower + np.outer(start, start)
+
+
+def own_matrices(kernels: Sequence[Kernel], degree: int, k: float) -> np.ndarray:
+    """What a step of length ``k`` adds to its own convolutions: a matrix for each kernel."""
+    ages, products = _own_products(degree)
+    result = np.empty((len(kernels), degree + 1, degree + 1))
+    for matrix, kernel in zip(result, kernels, strict=True):
+        weights = k * _node_weights(kernel, degree, np.zeros(1), np.array([k]))[0]
+        # The singular rest, below the last panel, follows from the twice-integrated kernel.
+        rest = kernel.twice_integrated(np.array([k]))[0] / k - weights @ (1 - ages)
+        matrix[:] = products @ weights + rest * np.eye(degree + 1)
+    return result
+
+
+def past_matrices(
+    kernels: Sequence[Kernel], degree: int, k: float, gaps: np.ndarray, lengths: np.ndarray
+) -> np.ndarray:
+    """What earlier steps add, which ended ``gaps`` ago. Returns (kernel, m, step, l)."""
+    a, b = np.minimum(k, lengths), np.maximum(k, lengths)
+    starts, widths = np.array([0 * a, a, b]), np.array([a, b - a, a])
+    # Ages less the gap, and the part of the new step that sees the old one at each age.
+    ages = starts[..., None] + widths[..., None] * gauss(2 * degree + 2)[0]
+    low, high = np.maximum(ages - lengths[:, None], 0), np.minimum(ages, k)
+    nodes, weights = gauss(degree + 1)
+    times = low[..., None] + (high - low)[..., None] * nodes
+    back = (high - low)[..., None] * (1 - nodes) + (ages - high)[..., None]
+    new = basis(times / k, degree) * ((high - low)[..., None] * weights / k)[..., None]
+    old = basis(1 - np.clip(back / lengths[:, None, None], 0, 1), degree)
+    products = np.swapaxes(new, -1, -2) @ old
+    first, spans = (gaps + starts).ravel(), widths.ravel()
+    found = [_node_weights(x, degree, first, spans) * spans[:, None] for x in kernels]
+    return np.einsum("jpsq,psqml->jmsl", np.reshape(found, (-1, *ages.shape)), products)
+
+
+@functools.cache
+def _own_products(degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """Ages r, and at each the integral of phi_m(s) phi_l(s - r) over r < s < 1."""
+    ages, (nodes, weights) = gauss(2 * degree + 2)[0], gauss(degree + 1)
+    s = np.outer(1 - ages, nodes)
+    new, old = basis(s + ages[:, None], degree), basis(s, degree)
+    return ages, np.einsum("q,i,qim,qil->mlq", 1 - ages, weights, new, old)
+
+
+def _node_weights(kernel: Kernel, degree: int, start: np.ndarray, width: np.ndarray) -> np.ndarray:
+    """The means over some pieces of the kernel times the Lagrange polynomials of the nodes."""
+    with np.errstate(divide="ignore"):
+        needed = np.ceil(np.log2(np.maximum(width / start, 1)) / 4) * 4 + 2
+    levels = np.minimum(needed, _LEVELS).astype(int)
+    result = np.empty((len(start), 2 * degree + 2))
+    known = type(kernel) is TemperedKernel or as_prony(kernel)
+    for level in set(levels.tolist()):
+        chosen, previous = levels == level, np.inf
+        for parts in (1, 2, 4, 8, 16, 32, 64, 128):  # A user's kernel may oscillate.
+            points, matrix = _graded_rule(degree, level, parts)
+            ages = start[chosen, None] + width[chosen, None] * points
+            values = np.reshape(kernel(ages.ravel()), ages.shape)
+            result[chosen] = found = values @ matrix
+            if known:
+                break
+            size = np.abs(values) @ np.abs(matrix).sum(axis=1, keepdims=True)
+            if np.all(np.abs(found - previous) <= 1e-12 * size + 1e-15 * size.max()):
+                break
+            previous = found
+        else:
+            raise InputError(
+                f"The kernel {kernel!r} could not be integrated between t = {ages.min():g} and "
+                f"{ages.max():g}. It must be finite and smooth for t > 0; if it oscillates, take "
+                "shorter steps."
+            )
+    return result
+
+
+@functools.cache
+def _graded_rule(degree: int, levels: int, parts: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points in (0, 1), and their weights times the Lagrange polynomials of the nodes."""
+    edges = 0.5 ** np.arange(levels, -1, -1.0)
+    if levels < _LEVELS:
+        edges = np.append(0.0, edges)
+    nodes, weights = gauss(degree + 1 + _EXTRA_POINTS)
+    widths = np.diff(edges)[:, None] / parts
+    points = (edges[:-1, None] + widths * np.add.outer(np.arange(parts), nodes).ravel()).ravel()
+    ages, age_weights = gauss(2 * degree + 2)
+    lagrange = basis(points, 2 * degree + 1) @ (basis(ages, 2 * degree + 1).T * age_weights)
+    return points, (widths * np.tile(weights, parts)).reshape(-1, 1) * lagrange

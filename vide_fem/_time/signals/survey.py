@@ -1,0 +1,170 @@
+"""Dividing time into panels on which formulas hide nothing.
+
+Samples alone can miss a pulse of any size. So a panel is split until two things hold:
+
+* Its samples are those of a polynomial, for each function of time alone.
+* Each part of each formula comes, at several samples, near the bounds that interval arithmetic
+  gives it on the whole panel. For data that move in space, this holds on each of some boxes.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._errors import InputError
+from ..legendre import inside, lobatto
+from .course import NODES, spectrum
+from .formula import Formula, enclose, parts_of, sample
+from .knots import find_knots, jumps_among
+
+_TAIL = 1e-9  # Gauss rules double the digits, so integrals are right to rounding.
+_IMPULSE = 1e-14  # At a singularity, the share of the whole integral that a panel may get wrong.
+_NEAR = 0.25  # How near its bounds a part must come, relative to its range,
+_WITNESSES = 3  # and at how many samples, so that no rule on the panel steps over the feature.
+_SLACK = 0.01  # Bounds are too wide where terms cancel. This share of the first ones is forgiven.
+_NARROWEST = 1e-13  # The part of the span below which bounds are not pursued.
+_MOST_PANELS = 2_000_000  # Beside those between knots. It bounds the time and memory of a survey.
+_CHUNK = 2**16  # Samples at a time.
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What formulas do on a span of time.
+
+    Attributes:
+        edges: Of the panels. They include the knots.
+        knots, jumps: The times at which some formula is not smooth, and not continuous.
+        spectrum: For each panel, as `course.spectrum` gives it, the worst of the curves.
+        swings: The range of each curve on each panel.
+        typical, range: Each curve's mean distance from its median, and its whole range.
+    """
+
+    edges: np.ndarray
+    knots: np.ndarray
+    jumps: np.ndarray
+    spectrum: np.ndarray
+    swings: np.ndarray
+    typical: np.ndarray
+    range: np.ndarray
+
+
+def survey(curves: list[Formula], moving: list[Formula], start: float, end: float) -> Survey:
+    """``curves`` are functions of time alone, and ``moving`` depend on position too."""
+    knots = find_knots([*curves, *moving], start, end)
+    edges = np.union1d([start, end], knots)
+    left, right, done = edges[:-1], edges[1:], list[tuple[np.ndarray, ...]]()
+    pulses = _Pulses([*curves, *moving], left, right)
+    usual = _median(curves, start, end)
+    area, budget = np.zeros(len(curves)), _MOST_PANELS + len(left)
+    with np.errstate(all="ignore"):
+        while len(left):
+            if (budget := budget - len(left)) < 0:
+                raise InputError(
+                    f"The data vary too fast to be integrated from t = {left[0]:g} to "
+                    f"{right[-1]:g}. Check the frequencies and the unit of time, or put in the "
+                    "mean of what oscillates."
+                )
+            width = (right - left)[:, None]
+            parts = [_measure(curves, usual, *x) for x in _chunks(left, right, len(curves))]
+            sizes, low, high, mean, broken = map(np.concatenate, zip(*parts, strict=True))
+            whole, swing = area + np.sum(mean * width, axis=0), np.nan_to_num(high - low)
+            noise = 1e-14 * sizes[..., 0] + 8 * np.spacing(right)[:, None] / width * swing
+            tail = sizes[..., -2:].max(axis=2) - noise
+            rough = (tail > _TAIL * (whole / (end - start) + swing)) & (
+                tail * width > _IMPULSE * whole
+            )
+            sought = (broken | pulses.hidden(left, right)) & (width[:, 0] > _NARROWEST * end)
+            split = rough.any(axis=1) | sought
+            split &= width[:, 0] > np.maximum(1024 * np.spacing(right), 1e-250 * end)
+            area += np.sum((mean * width)[~split], axis=0)
+            worst = spectrum(sizes, whole / (end - start) + swing).max(axis=1, initial=0)
+            done.append((left[~split], worst[~split], low[~split], high[~split]))
+            left, right = _halves(left[split], right[split])
+    lefts, spectra, low, high = map(np.concatenate, zip(*done, strict=True))
+    order = np.argsort(lefts)
+    return Survey(
+        np.append(lefts[order], end),
+        knots,
+        jumps_among(curves, knots),
+        spectra[order],
+        np.nan_to_num(high - low)[order],
+        area / (end - start),
+        np.nan_to_num(np.fmax.reduce(high) - np.fmin.reduce(low)),
+    )
+
+
+class _Pulses:
+    """Tells on which panels a part of a formula may do something that the samples do not show."""
+
+    def __init__(self, formulas: list[Formula], left: np.ndarray, right: np.ndarray) -> None:
+        self._nodes = parts_of(formulas)
+        self._watched = [node for node in self._nodes if node.varies and node.operands]
+        self._boxes = max([1, *(formula.boxes for formula in formulas)])
+        self._low, self._high = np.full((2, len(self._watched)), np.nan)
+        self._forgiven = np.zeros(len(self._watched))
+        for a, b in _chunks(left, right, self._boxes):
+            bounds = enclose(self._nodes, *inside(a, b, lobatto(NODES)[0][[0, -1]]).T)
+            with np.errstate(all="ignore"):
+                widths = [_finite(bounds[x][1] - bounds[x][0]).ravel() for x in self._watched]
+            widest = np.array([np.fmax.reduce(x) for x in widths])
+            self._forgiven = np.fmax(self._forgiven, _SLACK * widest)
+
+    def hidden(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        if not self._watched:
+            return np.zeros(len(left), dtype=bool)
+        excess = np.concatenate([self._excess(*x) for x in _chunks(left, right, self._boxes)])
+        allowed = _NEAR * np.fmax(self._high - self._low, self._forgiven)
+        return np.any(excess > allowed + 1e-12 * np.abs(np.nan_to_num(self._high)), axis=1)
+
+    def _excess(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        times = inside(left, right, lobatto(NODES)[0])
+        seen = enclose(self._nodes, times, times)
+        possible = enclose(self._nodes, times[:, 0], times[:, -1])
+        excess = np.empty((len(left), len(self._watched)))
+        for i, node in enumerate(self._watched):
+            lows, highs = (np.sort(x, axis=1) for x in np.broadcast_arrays(*seen[node]))
+            self._low[i] = np.fmin(self._low[i], np.fmin.reduce(_finite(lows[:, 0]), None))
+            self._high[i] = np.fmax(self._high[i], np.fmax.reduce(_finite(highs[:, -1]), None))
+            below = lows[:, _WITNESSES - 1] - possible[node][0]
+            above = possible[node][1] - highs[:, -_WITNESSES]
+            excess[:, i] = np.fmax.reduce(np.fmax(below, above), axis=1)
+        return excess
+
+
+def _measure(
+    curves: list[Formula], usual: np.ndarray, left: np.ndarray, right: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """For each panel and curve: sizes of the coefficients, the range, the mean distance from
+    ``usual``. And for each panel, whether a curve is undefined on a part of it."""
+    nodes, transform = lobatto(NODES)
+    values = _finite(np.swapaxes(sample(curves, inside(left, right, nodes)), 1, 2))
+    undefined = np.isnan(values)
+    # The outer nodes may be all but on a singularity.
+    mean = np.nan_to_num(np.abs(values - usual[:, None])[..., 1:-1] @ transform[0, 1:-1])
+    return (
+        np.abs(values @ transform.T),
+        np.fmin.reduce(values, axis=2),
+        np.fmax.reduce(values, axis=2),
+        mean,
+        np.any(undefined.any(axis=2) & ~undefined.all(axis=2), axis=1),
+    )
+
+
+def _median(curves: list[Formula], start: float, end: float) -> np.ndarray:
+    golden = np.arange(1, 64) * 0.6180339887498949 % 1  # No period matches these.
+    values = sample(curves, start + (end - start) * golden)
+    return np.median(np.where(np.isfinite(values), values, 0.0), axis=0)
+
+
+def _finite(values: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(values), values, np.nan)
+
+
+def _chunks(left: np.ndarray, right: np.ndarray, width: int) -> list[tuple[np.ndarray, ...]]:
+    size = max(1, _CHUNK // (NODES * max(width, 1)))
+    return [(left[i : i + size], right[i : i + size]) for i in range(0, len(left), size)]
+
+
+def _halves(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    middle = (left + right) / 2
+    return np.column_stack([left, middle]).ravel(), np.column_stack([middle, right]).ravel()
