@@ -64,6 +64,15 @@ def summed(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
     return values
 
 
+def summed_together(comm: MPI.Comm, *arrays: np.ndarray) -> list[np.ndarray]:
+    """Several arrays summed over the ranks, in one exchange. Collective."""
+    if comm.size == 1:
+        return list(arrays)
+    totals = summed(comm, np.concatenate([array.ravel() for array in arrays]))
+    parts = np.split(totals, np.cumsum([array.size for array in arrays])[:-1])
+    return [part.reshape(array.shape) for part, array in zip(parts, arrays, strict=True)]
+
+
 def one_blas_thread_per_rank() -> None:
     """Under mpirun, keep BLAS from starting a thread per core on every rank.
 

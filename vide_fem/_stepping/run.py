@@ -72,7 +72,7 @@ class Run:
         self.rtol = used
         self.identity = self.scheme._identity(rtol, used) | {"history": self.history}
         roughness = min(_ROUGHNESS, grid.tol / 10) if adaptive else _ROUGHNESS  # type: ignore[union-attr]
-        resolution = Resolution(self.end, max(3 * used, 1e-13), roughness)
+        resolution = Resolution(self.end, max(10 * used, 1e-13), roughness)
         self.system = System(self.problem, resolution, self.history == "compressed", petsc_options)
         self.method = self.scheme._method(self.system, grid, used)
         self.piece, self.stats = self.method.piece(), self.system.stats

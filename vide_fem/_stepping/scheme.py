@@ -1,4 +1,4 @@
-"""What the loop asks of a scheme. A new one implements these two classes, in a folder of its own."""
+"""What the loop asks of a scheme. A new one implements these classes, in a folder of its own."""
 
 import abc
 from dataclasses import dataclass, field

@@ -12,7 +12,7 @@ from ..parallel import summed
 from .operators import Combination, Operators
 
 _MOST_DOFS = 20_000
-_MOST_FLOPS = {1: 1e9, 2: 5e7, 3: 5e7}  # Of a factorisation. Beyond, projection is faster.
+_MOST_FLOPS = {1: 1e9, 2: 3e8, 3: 3e8}  # Of a factorisation. Beyond, projection is faster.
 _KEPT_ENTRIES = 2_000_000  # In factors that are kept for steps of the same length.
 
 

@@ -39,8 +39,13 @@ class Method:
         return f"{self.options['ksp_type']} + {self.name}"
 
 
-def methods_for(operators: Operators, chosen: Mapping[str, Any] | None) -> list[Method]:
-    """The methods in the order in which to try them. Each later one is more robust."""
+def methods_for(
+    operators: Operators, chosen: Mapping[str, Any] | None, direct_share: float = 1.0
+) -> list[Method]:
+    """The methods in the order in which to try them. Each later one is more robust.
+
+    A solver that uses a factorisation less often gives it only a share of the usual sizes.
+    """
     if chosen is not None and not isinstance(chosen, Mapping):
         raise InputError('petsc_options must be a dict, such as {"pc_type": "gamg"}.')
     chosen = {str(key).lstrip("-"): value for key, value in (chosen or {}).items()}
@@ -77,7 +82,7 @@ def methods_for(operators: Operators, chosen: Mapping[str, Any] | None) -> list[
         ladder = [Method(name, kind, options)]
         if symmetric and "ksp_type" not in chosen:  # CG gives up on an indefinite matrix.
             ladder.append(Method(name, kind, {**options, "ksp_type": "gmres"}))
-    elif operators.layout.total <= _DIRECT_UP_TO[operators.dimension] or (
+    elif operators.layout.total <= direct_share * _DIRECT_UP_TO[operators.dimension] or (
         chosen.get("ksp_type") == "preonly"
     ):
         ladder = [direct("cholesky" if symmetric else "lu", krylov, False)]
@@ -108,7 +113,9 @@ def methods_for(operators: Operators, chosen: Mapping[str, Any] | None) -> list[
 
 def drift(c: np.ndarray, earlier: np.ndarray) -> float:
     """A bound on the condition of one combination, preconditioned by an earlier one."""
-    ratios = [a / b for a, b in zip(c.tolist(), earlier.tolist(), strict=True) if b]
+    ratios = [
+        a / b if b else 0.0 for a, b in zip(c.tolist(), earlier.tolist(), strict=True) if a or b
+    ]
     return max(ratios) / min(ratios) if min(ratios) > 0 else math.inf
 
 

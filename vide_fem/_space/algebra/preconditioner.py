@@ -1,7 +1,6 @@
 """A rough inverse of one real combination of the matrices, kept for a range of steps."""
 
 import dataclasses
-import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,15 +12,12 @@ from ..._errors import SolveError
 from .methods import Krylov, drift, methods_for, why_stopped
 from .operators import Combination, Operators
 
-_DRIFT = float(os.environ.get("DRIFT", 4))  # Change in the coefficients that it survives.
+_DRIFT = 4.0  # Change in the coefficients that it survives.
 _NEW_LEVELS = 20.0  # Change after which multigrid needs new interpolation too.
-_STIFF = float(
-    os.environ.get("STIFF", 30)
-)  # The diagonal over its mass part, up to which an incomplete factor will do.
-_REDUCTION = float(
-    os.environ.get("RED", 0.1)
-)  # Of the residual, by an iterative method of our choice.
+_STIFF = 50.0  # The diagonal over its mass part, up to which an incomplete factor will do.
+_REDUCTION = 0.2  # Of the residual, by an iterative method of our choice.
 _USERS_REDUCTION = 1e-6  # By the user's, which may leave smooth errors far above the residual.
+_DIRECT_SHARE = 0.4  # A factor serves only some twenty solves here, so multigrid wins sooner.
 _PATIENCE = 30  # Iterations after which the next method is tried.
 
 
@@ -32,7 +28,7 @@ class Preconditioner:
         self, operators: Operators, matrix: Combination, petsc_options: Mapping[str, Any] | None
     ) -> None:
         self._operators, self._matrix = operators, matrix
-        self._methods = methods_for(operators, petsc_options)
+        self._methods = methods_for(operators, petsc_options, _DIRECT_SHARE)
         self._chosen = any(method.chosen for method in self._methods)
         self._b, self._x = arrays = np.zeros((2, operators.layout.size))
         self._views = [operators.layout.vector(array) for array in arrays]

@@ -7,7 +7,6 @@ tell which combination to take, so that the other residuals are never formed.
 """
 
 import math
-import os
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -15,18 +14,18 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..._errors import SolveError
-from ..parallel import summed
+from ..parallel import summed, summed_together
 from .operators import Combination, Operators
 from .preconditioner import Preconditioner
 from .sketch import Sketch
 
-_KEPT = int(
-    os.environ.get("KEPT", 4)
-)  # Vectors for each stage that survive when the basis is full,
-_ROOM = int(os.environ.get("ROOM", 16))  # and the room for new ones beside them.
-_REMEMBERED = int(os.environ.get("REM", 4))  # Solutions that decide which survive.
+_KEPT = 2  # Vectors for each stage that survive when the basis is full,
+_ROOM = 12  # and the room for new ones beside them.
+_REMEMBERED = 3  # Solutions that decide which survive.
+_AGEING = 0.1  # The weight of each of those, against the one after it.
 _BINS = 512  # Of the sketches: enough to keep a full basis well conditioned.
 _PATIENCE = 40  # New vectors after which the error must have halved.
+_NEW = 1e-8  # Of a vector, the least part outside the basis that is not rounding.
 _ROUNDING = 1e-10  # An error that stays below this part of the solution is put down to rounding.
 _COLUMNS = 2048  # Entries of each vector that one pass keeps in cache.
 
@@ -73,7 +72,6 @@ class Projected:
         self._destroy_jacobians()
         self._matrices += [self._combination.matrix(row) for row in rows]
         self._symmetric[terms:] = [False] * len(rows)
-        self._combination.table[-1] = rows[0]
         self._preconditioner.outdate()
         self._reduced, self._images = (
             np.concatenate([x[:terms], np.empty((len(rows), *x.shape[1:]))])
@@ -82,7 +80,7 @@ class Projected:
         for j, K in enumerate(self._matrices[terms:], terms):
             products = np.zeros((m, self._layout.size))
             self._layout.add_product(K, self._Z[:m], products)
-            self._reduced[j, :m, :m] = summed(self._comm, self._Z[:m] @ products.T)
+            self._reduced[j, :m, :m] = summed(self._comm, _inner(self._Z[:m], products))
             self._images[j, :m] = self._of_residual(products)
 
     def solve(self, C: np.ndarray, c: np.ndarray, R: np.ndarray, allowed: Callable) -> np.ndarray:
@@ -90,20 +88,28 @@ class Projected:
         C = np.concatenate([np.tensordot(self._merge, C[:terms], 1), C[terms:]])
         self._preconditioner.prepare(c)
         target = self._of_residual(R)
+        size = float(np.abs(target).max())  # Products of tiny values would lose their digits.
+        if size < 1e-250:
+            return np.zeros_like(R)
+        R, target = R / size, target / size
         projected = np.zeros((len(R), len(self._Z)))
-        projected[:, : self._count] = summed(self._comm, R @ self._Z[: self._count].T)
+        m = self._count
+        projected[:, :m] = summed(self._comm, _inner(R, self._Z[:m]))
         self._solutions = [*self._solutions[1 - _REMEMBERED :], np.zeros_like(projected)]
-        best, waited, done = math.inf, 0, not target.any()
+        best, waited, done = math.inf, 0, False
         while True:
             Y = self._coordinates(C, projected)
             if done:
-                return Y @ self._Z[: self._count]
+                return size * Y @ self._Z[: self._count]
             if self._count == len(self._Z):
                 self._compress(projected)
                 continue
             z = self._preconditioner(self._leading_residual(C, Y, R, target))
-            error, new = self._add(z, R, projected)
-            done = error <= allowed(Y)
+            z = self._add(z, R, projected)
+            error, new = np.linalg.norm(z), len(z) > len(Y.T)
+            energies = self._reduced[:, : len(z), : len(z)] @ z @ z
+            energies = np.abs(c[:terms] * (energies[: len(self._merge)] @ self._merge))
+            done = size * error <= allowed(size * Y, energies / (energies.sum() or 1.0))
             best, waited = (error, 0) if error < best / 2 else (best, waited + 1)
             if not done and (waited == _PATIENCE or not new):
                 done = error <= _ROUNDING * np.linalg.norm(Y)
@@ -131,59 +137,58 @@ class Projected:
             Y = np.linalg.solve(S, right).reshape(stages, m)
         except np.linalg.LinAlgError:
             Y = np.linalg.lstsq(S, right)[0].reshape(stages, m)
-        self._solutions[-1][:, :m] = Y
+        self._solutions[-1][:, :m] = Y / (np.linalg.norm(Y) or 1.0)
         return Y
 
     def _leading_residual(
         self, C: np.ndarray, Y: np.ndarray, R: np.ndarray, target: np.ndarray
     ) -> np.ndarray:
-        """The sum of the residual's singular vectors, each with its singular value."""
+        """The combination of the stages' residuals that is largest."""
         m, arguments = self._count, C @ Y
         rest = target - np.sum(arguments @ self._images[: len(C), :m], axis=0)
-        axes = np.linalg.svd(rest, full_matrices=False)[0]
-        if os.environ.get("LEAD"):
-            axes = axes[:, :1]
-        mix = axes @ np.copysign(1.0, np.arange(1, len(Y) + 1) ** 0.5 @ axes)
+        mix = np.linalg.eigh(rest @ rest.T)[1][:, -1].copy()
         if self._comm.size > 1:  # Rounding must not make the ranks differ.
             self._comm.Bcast(mix, root=0)
         residual = mix @ R
-        for K, argument in zip(self._matrices, -(mix @ arguments) @ self._Z[:m], strict=False):
+        vectors = -(mix @ arguments) @ self._Z[:m]
+        for K, argument in zip(self._matrices, vectors, strict=False):
             self._layout.add_product(K, argument, residual)
         residual[self._dofs] = 0
         return residual
 
-    def _add(self, z: np.ndarray, R: np.ndarray, projected: np.ndarray) -> tuple[float, bool]:
-        """Let ``z`` join the basis. Returns its norm, and whether it was new."""
-        m, sketch = self._count, self._of_solution(z[None])[0]
-        norm, known = float(np.linalg.norm(sketch)), np.zeros(m)
+    def _add(self, z: np.ndarray, R: np.ndarray, projected: np.ndarray) -> np.ndarray:
+        """Let ``z`` join the basis, if it is new. Returns its coordinates."""
+        m, terms, sketch = self._count, len(self._matrices), self._of_solution(z[None])[0]
+        norm, known = np.linalg.norm(sketch), np.zeros(m)
         for _ in range(2):
             part = self._sketches[:m] @ sketch
             known, sketch = known + part, sketch - part @ self._sketches[:m]
         length = np.linalg.norm(sketch)
-        if not length > 1e-8 * norm:
-            return norm, False
-        np.subtract(z, known @ self._Z[:m], out=self._Z[m])
-        self._Z[m] /= length
-        z, self._sketches[m], terms = self._Z[m], sketch / length, len(self._matrices)
+        if not length > _NEW * norm:
+            return known
+        z = np.subtract(z, known @ self._Z[:m], out=self._Z[m])
+        z /= length
         unsymmetric = [j for j in range(terms) if not self._symmetric[j]]
         products = np.zeros((terms + len(unsymmetric), len(z)))
         for K, product in zip(self._matrices, products, strict=False):
             self._layout.add_product(K, z, product)
         for j, product in zip(unsymmetric, products[terms:], strict=True):
             self._layout.add_product(self._matrices[j], z, product, transposed=True)
-        parts = [self._Z[: m + 1] @ products.T, self._of_residual.local(products[:terms]), R @ z]
-        totals = summed(self._comm, np.concatenate([part.ravel() for part in parts]))
-        inner, images, projected[:, m] = np.split(totals, [parts[0].size, len(totals) - len(R)])
-        inner = inner.reshape(m + 1, -1).T
+        inner, self._images[:, m], projected[:, m], self._sketches[m] = summed_together(
+            self._comm,
+            _inner(products, self._Z[: m + 1]),
+            self._of_residual.local(products[:terms]),
+            R @ z,
+            self._of_solution.local(z[None])[0],
+        )
         self._reduced[:, m, : m + 1] = self._reduced[:, : m + 1, m] = inner[:terms]
         self._reduced[unsymmetric, m, : m + 1] = inner[terms:]
-        self._images[:, m] = images.reshape(terms, -1)
         self._count += 1
-        return norm, True
+        return np.append(known, length)
 
     def _compress(self, projected: np.ndarray) -> None:
         """Keep the directions that carry most of the latest solutions, the present one wholly."""
-        ages = float(os.environ.get("AGE", 0.1)) ** np.arange(len(self._solutions))[::-1]
+        ages = _AGEING ** np.arange(len(self._solutions))[::-1]
         used = np.vstack([age * Y for age, Y in zip(ages, self._solutions, strict=True)])
         change = self._comm.bcast(np.linalg.svd(used)[2][: self._kept], root=0)
         self._count = m = len(change)
@@ -195,3 +200,11 @@ class Projected:
         self._images[:, :m] = change @ self._images
         for rows in (projected, *self._solutions):
             rows[:, :m], rows[:, m:] = rows @ change.T, 0.0
+
+
+def _inner(few: np.ndarray, many: np.ndarray) -> np.ndarray:
+    """``few @ many.T``, in blocks for which BLAS takes its kernel for small matrices."""
+    total = np.zeros((len(few), len(many)))
+    for first in range(0, few.shape[1], _COLUMNS):
+        total += few[:, first : first + _COLUMNS] @ many[:, first : first + _COLUMNS].T
+    return total

@@ -13,8 +13,9 @@ from .banded import Band
 from .operators import Combination, Operators
 from .projected import Projected
 
-# The error that may be left. It is given the rows of X, in a few coordinates that keep norms.
-Allowance = Callable[[np.ndarray], float]
+# The error that may be left. It is given the rows of X, in a few coordinates that keep norms, and
+# the share of each term in the energy of the error.
+Allowance = Callable[[np.ndarray, np.ndarray], float]
 
 
 class StageSolver(Protocol):
@@ -25,7 +26,7 @@ class StageSolver(Protocol):
         """Factorisations, iterations, and the name of the method."""
 
     def set_jacobians(self, rows: list[np.ndarray]) -> None:
-        """Replace the Jacobians, given as rows of the combination's table. The first is the mean."""
+        """Replace the Jacobians, given as rows of the combination's table, the mean first."""
 
     def solve(self, C: np.ndarray, c: np.ndarray, R: np.ndarray, allowed: Allowance) -> np.ndarray:
         """X. ``c`` are real coefficients that stand for C, for the terms and the mean Jacobian."""

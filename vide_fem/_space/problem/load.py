@@ -103,7 +103,7 @@ class Nonlinear:
         assert problem._u is not None
         self._u, self._layout, self._assemble = problem._u, operators.layout, assemble
         self._form, self._clocks = compile_form(form), clocks(form, problem.t)
-        self._accuracy = resolution.accuracy
+        self._accuracy = resolution.accuracy / 10  # Panels give a digit more than they ask.
         derivative = ufl.algorithms.expand_derivatives(ufl.derivative(form, self._u))
         self.jacobian: np.ndarray | None = None
         if not derivative.empty():

@@ -25,7 +25,7 @@ _SUREST = 0.02  # The rate of convergence is not trusted to be better than this.
 _DAMPINGS = 0.5 ** np.arange(6)
 
 
-def _for_correction(least: float, Y: np.ndarray) -> float:
+def _for_correction(least: float, Y: np.ndarray, _: np.ndarray) -> float:
     return max(least / 2, _SUREST / 4 * float(np.linalg.norm(Y)))
 
 
@@ -69,7 +69,6 @@ class Newton:
         R, size = evaluate()
         if not size < math.inf:
             raise SolveError(why_not_finite(system.comm, np.zeros(0), step.F, step.C))
-        gains = gains if linear else np.append(gains, -1.0)
         C = step.C if linear else np.concatenate([step.C, -np.eye(self._degree + 1)[None]])
         before, renewed, damping = math.inf, False, 1.0
         for _ in range(_ITERATIONS):
@@ -79,7 +78,7 @@ class Newton:
                     np.concatenate([step.C, -self._linearise(step, times, s, weights)]),
                     True,
                 )
-            least = allowed(step, np.array([[self._norm(step.X)]]))
+            least = allowed(step, np.array([[self._norm(step.X)]]), np.zeros(0))
             D = self._solver.solve(C, gains, R, functools.partial(_for_correction, least))
             stats.newton_iterations += 1
             stats.time["solve"] += perf_counter() - began
@@ -119,15 +118,15 @@ class Newton:
             values = self._matrix.spread(self._source.derivative(t, step.old + row @ step.X))
             for total, factor in zip(rows, weight * factors, strict=True):
                 total += factor * values
+        self._matrix.table[-1] = rows[0]
         self._solver.set_jacobians(list(rows))
-        self._mean = rows[0]
         return np.einsum("q,qj,qm,ql->jml", weights, psi, phi, phi)
 
     def _check_branch(self, step: "Step", gains: np.ndarray) -> None:
         """Past a blow-up a step can have a false solution, at which its matrix is indefinite."""
         system, change = self._system, at_end(self._degree) @ step.X
         change[system.boundary.dofs] = 0
-        self._matrix.table[-1], product = self._mean, np.zeros_like(change)
+        product = np.zeros_like(change)
         self._matrix.set(gains)
         system.operators.layout.add_product(self._matrix.petsc, change, product)
         if summed(system.comm, np.array([change @ product]))[0] < 0:

@@ -30,7 +30,7 @@ class DiscontinuousGalerkin(Scheme):
     """Polynomials of any degree in time.
 
     Args:
-        degree: From 1 to 12. ``None`` picks it from the ``tol`` of `Adaptive`, or 2 on a fixed grid.
+        degree: From 1 to 12. ``None`` picks it from the ``tol`` of `Adaptive`; on a fixed grid, 2.
     """
 
     degree: int | None = None

@@ -1,20 +1,18 @@
 """What errors are relative to, and how much of them the solver may cause."""
 
 import math
-import os
 from typing import Any
 
 import numpy as np
 
 from ..._space.parallel import anywhere, summed
+from ..._time.galerkin.weights import rounded
 from ..system import System, scale_of
-from .stepper import Step
+from .stepper import Step, jump
 
-_SOLVER_SHARE = float(
-    os.environ.get("SHARE", 2.0)
-)  # Of rtol. The steps' shares add up to the logarithm of their number.
+_SOLVER_SHARE = 2.0  # Of rtol. The steps' shares add up to the logarithm of their number.
 _DEEPEST = 1e-8  # Of its largest size: how far down a solution that may grow again is followed.
-_NEGLIGIBLE = 1e-140  # Squares of smaller values underflow.
+NEGLIGIBLE = 1e-140  # Squares of smaller values underflow.
 
 
 class Sizes:
@@ -48,7 +46,7 @@ class Sizes:
     def scale(self, reached: np.ndarray | None = None) -> float:
         """The size so far, with that of a step if it is given."""
         largest = self._largest if reached is None else np.maximum(self._largest, reached)
-        return max(scale_of(largest), self.floor, _NEGLIGIBLE)
+        return max(scale_of(largest), self.floor, NEGLIGIBLE)
 
     def carried(self, reached: np.ndarray | None = None) -> float:
         """The size for errors that later steps inherit."""
@@ -61,7 +59,7 @@ class Sizes:
     def measure(self, step: Step) -> tuple[np.ndarray, float]:
         """The sizes that a step reaches, as `System.size` gives them, and its error."""
         rows = np.array([step.new, step.old + step.X[0]])
-        rows = np.vstack([rows, rows - self._system.offset, step.error(step.X)])
+        rows = np.vstack([rows, rows - self._system.offset, jump(step.X)])
         with np.errstate(over="ignore"):
             norms = np.sqrt(summed(self._system.comm, rows**2 @ self._system.operators.volumes))
         return norms[:4].reshape(2, 2).max(axis=1), float(norms[4])
@@ -70,9 +68,13 @@ class Sizes:
         """Count an accepted step."""
         self._largest, self._present = np.maximum(self._largest, reached), reached
 
-    def for_solver(self, n: int, step: Step, Y: np.ndarray) -> float:
-        """The error that the solver may leave in step ``n``, whose solution changes as ``Y``."""
-        share = max((step.end - step.start) / self._end, 1 / n)
+    def for_solver(self, n: int, step: Step, Y: np.ndarray, energies: np.ndarray) -> float:
+        """The error that the solver may leave in step ``n``. Errors that die out may be larger."""
+        k, operators = step.end - step.start, self._system.operators
+        share = max(k / self._end, 1 / n)
+        if not self.may_grow:
+            viscosities = [x.viscosity(len(Y) / rounded(k)) for x in operators.in_time]
+            share = max(share, float(energies @ viscosities))
         size = max(self.carried(), math.sqrt(np.sum(Y * Y)))
         return _SOLVER_SHARE * self._rtol * share * size
 

@@ -1,5 +1,6 @@
 """One discontinuous Galerkin step: tried first, and committed only when it is accepted."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -21,6 +22,7 @@ from ..system import System
 from .newton import Newton
 
 _HISTORY_SHARE = 0.03  # Of rtol. In a wave, the kernels' error becomes a growing error of phase.
+_NO_JUMP = 0.3  # Of rtol. A smaller jump of the boundary values can count as the step's own.
 
 
 @dataclass
@@ -28,10 +30,9 @@ class Step:
     """The terms of a step's equation. All arrays but the values have a row for each degree.
 
     Attributes:
-        old, new: The values at its ends.
+        old, new: The values just after its start, and at its end.
         X: The solution less ``old``.
         C, memory: For each term its matrix in time, and for each kernel what the past adds.
-        jumped: Whether the boundary values, and so the solution, jump at its start.
     """
 
     start: float
@@ -42,16 +43,15 @@ class Step:
     C: np.ndarray
     memory: np.ndarray
     F: np.ndarray
-    jumped: bool = False
-
-    def error(self, X: np.ndarray) -> np.ndarray:
-        """From rows like ``X``, what measures the error within the step."""
-        degree = len(X) - 1
-        return at_end(degree)[-1] * X[-1] if self.jumped else at_start(degree) @ X
 
 
-# The error that the solver may leave in a step. It gets rows like X, in coordinates of any basis.
-Allowance = Callable[[Step, np.ndarray], float]
+def jump(X: np.ndarray) -> np.ndarray:
+    """The jump at the start of a step, which measures the error within it."""
+    return at_start(len(X) - 1) @ X
+
+
+# The error that the solver may leave in a step. The other arguments are those of the solver's.
+Allowance = Callable[[Step, np.ndarray, np.ndarray], float]
 
 
 class Stepper:
@@ -59,6 +59,7 @@ class Stepper:
 
     Attributes:
         last: The last accepted step.
+        matrix: Of the terms, and of the mean Jacobian if there is one.
     """
 
     def __init__(self, system: System, degree: int, rtol: float) -> None:
@@ -66,13 +67,14 @@ class Stepper:
         operators, nonlinear, dofs = system.operators, system.load.nonlinear, system.boundary.dofs
         size, stages = operators.layout.size, degree + 1
         matrix = Combination(operators, dofs, None if nonlinear is None else nonlinear.jacobian)
-        self._matrix = matrix.petsc
+        self.matrix = matrix
         self._solver = stage_solver(operators, matrix, dofs, stages, system.petsc_options)
         self._newton = Newton(system, matrix, self._solver, degree) if nonlinear else None
         error = max(_HISTORY_SHARE * rtol, 3e-14) if system.compressed else None
         self._history = History(system.kernels, degree, size, error)
         self._memory_terms = [j for j, x in enumerate(operators.in_time) if x.kernel is not None]
         self._counted = (0, 0)
+        self._old: np.ndarray | None = None  # For the coming step, once it is known.
         self.n, none = 0, np.zeros((stages, size))
         C, memory = np.zeros((len(operators.matrices), stages, stages)), self._room()
         self.last = Step(0.0, 0.0, system.initial, system.initial, none, C, 0 * memory, none)
@@ -84,34 +86,39 @@ class Stepper:
 
     def attempt(self, end: float, scale: float, allowed: Allowance) -> Step:
         """Try the step to ``end``. ``scale`` is the size of the solution so far."""
-        system, start, old, spent = self.system, self.t, self.last.new, self.system.stats.time
+        system, start, spent = self.system, self.t, self.system.stats.time
         began, memory = perf_counter(), self._room()
         C = self._matrices(end, memory)
         read = perf_counter()
         F = system.load.mean(start, end, self._tests, self.degree)
-        step = Step(start, end, old, old, np.zeros_like(F), C, memory, F)
-        values = self._lift(step, scale)
+        first, values = system.boundary.ends(start, end)
         spent["history"] += read - began
         spent["load"] += perf_counter() - read
         try:
+            if self._old is None:
+                self._old = self._after_jump(first, scale)
+            step = Step(start, end, self._old, self._old, np.zeros_like(F), C, memory, F)
+            self._lift(step, values)
             R = self._residual(step)
             if not math.isfinite(summed(system.comm, np.array([R.sum()]))[0]):
                 raise SolveError(why_not_finite(system.comm, step.X[:, system.boundary.dofs], F, C))
             if self._newton is not None:
-                self._newton.solve(step, R, self._gains(step), self._residual, allowed)
+                self._newton.solve(step, R, self.gains(step), self._residual, allowed)
             else:
                 began = perf_counter()
-                step.X += self._solver.solve(C, self._gains(step), R, lambda Y: allowed(step, Y))
+                step.X += self._solver.solve(
+                    C, self.gains(step), R, functools.partial(allowed, step)
+                )
                 spent["solve"] += perf_counter() - began
         except SolveError as error:
             raise in_step(error, start, end) from None
-        step.new = old + at_end(self.degree) @ step.X
+        step.new = step.old + at_end(self.degree) @ step.X
         step.new[system.boundary.dofs] = values
         return step
 
     def accept(self, step: Step) -> None:
         """Commit a step."""
-        self.last, self.n = step, self.n + 1
+        self.last, self.n, self._old = step, self.n + 1, None
         if self.system.kernels:
             began, U = perf_counter(), step.X.copy()
             U[0] += step.old
@@ -119,11 +126,10 @@ class Stepper:
             self.system.stats.time["history"] += perf_counter() - began
 
     def piece(self) -> Piece:
-        """The last step, made continuous: less its jump times Radau's polynomial of degree p + 1."""
+        """The last step, made continuous: less its jump times the next Radau polynomial."""
         step, p = self.last, self.degree
         change = np.vstack([step.X, np.zeros_like(step.old)])
-        if not step.jumped:
-            change[p:] -= np.outer(0.5 / at_start(p + 1)[p:], step.error(step.X))
+        change[p:] -= np.outer(0.5 / at_start(p + 1)[p:], jump(step.X))
         return Piece(self.n, step.start, step.end, step.old, step.new, change)
 
     def balance(self, t: float) -> tuple[np.ndarray, np.ndarray]:
@@ -132,9 +138,7 @@ class Stepper:
         phi = basis((t - step.start) / k if k else 1.0, self.degree)
         arguments = np.array([phi @ self._argument(step, j) for j in range(len(step.C))])
         for argument, operator in zip(arguments, self.system.operators.in_time, strict=True):
-            if operator.derivative and step.jumped:  # What the jump takes in is no flux.
-                argument -= phi @ at_start(self.degree) / k * (at_start(self.degree) @ step.X)
-            elif not operator.derivative and operator.kernel is None:
+            if not operator.derivative and operator.kernel is None:
                 argument[:] = self.piece().at(t)
         return arguments, phi @ step.F
 
@@ -149,8 +153,18 @@ class Stepper:
         if k * operators.residual_norm(R) < at_least:
             return 0.0
         R = R * np.random.default_rng(operators.layout.first).normal(size=step.X.shape)
-        X = self._solver.solve(step.C, self._gains(step), R, lambda Y: np.linalg.norm(Y) / 2)
-        return operators.norm(step.error(X))
+        return operators.norm(jump(self.solve_roughly(step.C, self.gains(step), R)))
+
+    def solve_roughly(
+        self, C: np.ndarray, gains: np.ndarray, R: np.ndarray, share: float = 0.3
+    ) -> np.ndarray:
+        """The solution of some stage equations, up to a share of its norm."""
+        return self._solver.solve(C, gains, R, lambda Y, _: share * float(np.linalg.norm(Y)))
+
+    def gains(self, step: Step) -> np.ndarray:
+        """The real coefficients of `matrix` that stand for the step's matrices in time."""
+        gains = self.system.operators.gains((self.degree + 1) / rounded(step.end - step.start))
+        return np.append(gains, -np.ones(len(self.matrix.table) - len(gains)))
 
     def report(self) -> None:
         """Bring the counts in the statistics up to date."""
@@ -164,13 +178,13 @@ class Stepper:
     def release(self) -> None:
         """Free the solver and the history. The last step stays readable."""
         self._solver.destroy()
-        self._matrix.destroy()
+        self.matrix.petsc.destroy()
         del self._solver, self._newton, self._history
 
     def save(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """Plain data, and arrays with a column for each dof, from which to `restore`."""
         step, (history, arrays) = self.last, self._history.save()
-        last = [step.start, step.end, step.C.tolist(), step.jumped]
+        last = [step.start, step.end, step.C.tolist()]
         arrays["values"] = np.array([step.old, step.new])
         arrays["step"] = np.vstack([step.X, step.F, *step.memory])
         return {"n": self.n, "last": last, "history": history}, arrays
@@ -178,22 +192,18 @@ class Stepper:
     def restore(self, data: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
         """Continue from what `save` gave, which may be of a lower degree."""
         self._history.restore(data["history"], arrays)
-        self.n, (start, end, C, jumped) = data["n"], data["last"]
+        self.n, (start, end, C) = data["n"], data["last"]
         stages, more = len(C[0]), (0, self.degree + 1 - len(C[0]))
         rows = arrays["step"].reshape(2 + len(self._memory_terms), stages, -1)
         rows, C = np.pad(rows, ((0, 0), more, (0, 0))), np.pad(C, ((0, 0), more, more))
         old, new = arrays["values"]
-        self.last = Step(start, end, old, new, rows[0], C, rows[2:], rows[1], jumped)
+        self.last = Step(start, end, old, new, rows[0], C, rows[2:], rows[1])
 
     def _room(self) -> np.ndarray:
         return np.zeros((len(self._memory_terms), self.degree + 1, len(self.system.initial)))
 
     def _tests(self, s: np.ndarray, _: np.ndarray) -> np.ndarray:
         return basis(s, self.degree)
-
-    def _gains(self, step: Step) -> np.ndarray:
-        """The real coefficients that stand for the step's matrices in time."""
-        return self.system.operators.gains((self.degree + 1) / (step.end - step.start))
 
     def _matrices(self, end: float, memory: np.ndarray) -> np.ndarray:
         """C for each term. What the past adds goes into ``memory``."""
@@ -223,24 +233,29 @@ class Stepper:
         self.system.stats.time["products"] += perf_counter() - began
         return R
 
-    def _lift(self, step: Step, scale: float) -> np.ndarray:
-        """Give X its boundary values, and return those at the end.
+    def _after_jump(self, values: np.ndarray, scale: float) -> np.ndarray:
+        """The solution just after the boundary has taken new values. The mass passes a jump on."""
+        operators, dofs, U = self.system.operators, self.system.boundary.dofs, self.last.new
+        change = np.zeros_like(U)
+        change[dofs] = values - U[dofs]
+        if not math.inf > operators.norm(change) > _NO_JUMP * self._rtol * scale:
+            return U
+        R, C = np.zeros_like(self.last.X), np.zeros_like(self.last.C)
+        R[0], C[0] = -operators.matrices[0].times(change), np.eye(len(R))
+        R[0, dofs] = 0
+        mass_only = np.eye(len(self.matrix.table))[0]
+        return U + change + self.solve_roughly(C, mass_only, R, max(self._rtol / 10, 1e-14))[0]
 
-        They have the true end value, and the true moments up to degree p - 1. That keeps the order.
-        """
-        system, p = self.system, self.degree
-        boundary, old = system.boundary, step.old[system.boundary.dofs]
-        first, last = boundary.ends(step.start, step.end)
-        X = np.zeros((p + 1, len(old)))
+    def _lift(self, step: Step, values: np.ndarray) -> None:
+        """Give X its boundary values: the true ones at the end, and the true moments up to degree
+        p - 1. That keeps the order."""
+        boundary, p = self.system.boundary, self.degree
+        old = step.old[boundary.dofs]
+        if not boundary.varies:
+            step.X[0, boundary.dofs] = values - old
+            return
         with np.errstate(all="ignore"):
-            X[0] = last - old
-            if boundary.varies:
-                X = boundary.mean(step.start, step.end, self._tests, p)
-                X[0] -= old
-                X[p] = (last - old - at_end(p)[:p] @ X[:p]) / at_end(p)[p]
-            square = system.operators.volumes[boundary.dofs] @ (first - old) ** 2
+            X = boundary.mean(step.start, step.end, self._tests, p)
+            X[0] -= old
+            X[p] = (values - old - at_end(p)[:p] @ X[:p]) / at_end(p)[p]
         step.X[:, boundary.dofs] = X
-        step.jumped = bool(
-            summed(system.comm, np.array([square]))[0] > (self._rtol * scale / 2) ** 2
-        )
-        return last

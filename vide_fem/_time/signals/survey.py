@@ -4,7 +4,8 @@ Samples alone can miss a pulse of any size. So a panel is split until two things
 
 * Its samples are those of a polynomial, for each function of time alone.
 * Each part of each formula comes, at several samples, near the bounds that interval arithmetic
-  gives it on the whole panel. For data that move in space, this holds on each of some boxes.
+  gives it on the whole panel, and has no steep front between two samples. For data that move in
+  space, the first of these holds on each of some boxes.
 """
 
 from dataclasses import dataclass
@@ -19,8 +20,9 @@ from .knots import find_knots, jumps_among
 
 _TAIL = 1e-9  # Gauss rules double the digits, so integrals are right to rounding.
 _IMPULSE = 1e-14  # At a singularity, the share of the whole integral that a panel may get wrong.
-_NEAR = 0.25  # How near its bounds a part must come, relative to its range,
+_NEAR = 0.5  # How near its bounds a part must come, relative to its range,
 _WITNESSES = 3  # and at how many samples, so that no rule on the panel steps over the feature.
+_NEAR_IN_SPACE = 0.9  # A glimpse is enough of what moves: `Panels` resolves what it sees.
 _SLACK = 0.01  # Bounds are too wide where terms cancel. This share of the first ones is forgiven.
 _NARROWEST = 1e-13  # The part of the span below which bounds are not pursued.
 _MOST_PANELS = 2_000_000  # Beside those between knots. It bounds the time and memory of a survey.
@@ -113,7 +115,8 @@ class _Pulses:
         if not self._watched:
             return np.zeros(len(left), dtype=bool)
         excess = np.concatenate([self._excess(*x) for x in _chunks(left, right, self._boxes)])
-        allowed = _NEAR * np.fmax(self._high - self._low, self._forgiven)
+        near = np.array([_NEAR_IN_SPACE if node.boxes else _NEAR for node in self._watched])
+        allowed = near * np.fmax(self._high - self._low, self._forgiven)
         return np.any(excess > allowed + 1e-12 * np.abs(np.nan_to_num(self._high)), axis=1)
 
     def _excess(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -128,6 +131,9 @@ class _Pulses:
             below = lows[:, _WITNESSES - 1] - possible[node][0]
             above = possible[node][1] - highs[:, -_WITNESSES]
             excess[:, i] = np.fmax.reduce(np.fmax(below, above), axis=1)
+            if not node.boxes:  # Two steep fronts can make a pulse.
+                gaps = np.abs(np.diff(seen[node][0][..., 0], axis=1))
+                excess[:, i] = np.fmax(excess[:, i], np.fmax.reduce(gaps, axis=1))
         return excess
 
 

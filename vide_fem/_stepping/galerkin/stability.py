@@ -1,0 +1,72 @@
+"""What becomes of a disturbance, which the solution itself need not show.
+
+The thin leading edge of a front sets its speed, and a seed may lie beside a much larger solution.
+A faint wave may ride on a strong one. A step that is long enough to damp what should grow, or
+should last, has a small jump and causes a large error.
+"""
+
+import numpy as np
+from scipy import optimize
+
+from ..._space.parallel import anywhere, summed
+from ..._time.galerkin.weights import rounded
+from .stepper import Step, Stepper, jump
+
+
+def damping_ratio(stepper: Stepper, step: Step) -> float:
+    """The share of the forces on a step's jump that damp it: 0 in a wave, 1 in diffusion."""
+    operators, matrix = stepper.system.operators, stepper.matrix
+    gains, z = stepper.gains(step), jump(step.X)
+    terms, rate = len(operators.matrices), len(step.X) / rounded(step.end - step.start)
+    z[stepper.system.boundary.dofs] = 0
+    parts = [(K.petsc, K.symmetric) for K in operators.matrices[1:]]
+    viscous = [x.viscosity(rate) for x in operators.in_time[1:]]
+    if len(gains) > terms:
+        matrix.set(np.eye(len(gains))[-1])
+        parts, viscous = [*parts, (matrix.petsc, False)], [*viscous, 1.0]
+    if all(symmetric for _, symmetric in parts) and len(set(viscous)) < 2:
+        return viscous[0] if viscous else 1.0
+    sums, mass = np.zeros((3, len(parts))), operators.matrices[0].diagonal
+    for j, (K, symmetric) in enumerate(parts):
+        forward, backward = np.zeros((2, len(z)))
+        operators.layout.add_product(K, z, forward)
+        if not symmetric:
+            operators.layout.add_product(K, z, backward, transposed=True)
+            sums[1:, j] = np.sum((forward - backward) ** 2 / mass) / 4, z**2 @ mass
+        sums[0, j] = z @ forward
+    energies, skew, inertia = summed(operators.comm, sums)
+    energies, turning = np.abs(gains[1:] * energies), np.abs(gains[1:]) * np.sqrt(skew * inertia)
+    total = energies.sum() + turning.sum()
+    return float(energies @ viscous / total) if total > 0 else 1.0
+
+
+def growth_rate(stepper: Stepper, step: Step, at_least: float) -> float:
+    """A low estimate of the fastest rate in a step, or 0 if it is below ``at_least``. Collective.
+
+    It is that of a disturbance which lies where a constant would grow, smoothed by one solve.
+    """
+    system, matrix = stepper.system, stepper.matrix
+    operators, mass = system.operators, system.operators.matrices[0]
+    terms, gains = len(operators.matrices), stepper.gains(step)
+
+    def times(c: np.ndarray, values: np.ndarray) -> np.ndarray:
+        matrix.set(c)
+        product = np.zeros_like(values)
+        operators.layout.add_product(matrix.petsc, values, product)
+        return product
+
+    local = -times(np.append(0.0, gains[1:]), np.ones_like(step.old)) / mass.diagonal
+    if not anywhere(system.comm, np.any(local > at_least)):
+        return 0.0
+    R = np.zeros_like(step.X)
+    R[0] = mass.diagonal * np.maximum(local, 0)
+    v = stepper.solve_roughly(step.C, gains, R)[0]
+    energies = summed(system.comm, np.array([v @ times(c, v) for c in np.eye(len(gains))]))
+
+    def balance(rate: float) -> float:
+        return operators.gains(rate) @ energies[:terms] - energies[terms:].sum()
+
+    if balance(at_least) >= 0:
+        return 0.0
+    fastest = next((x for x in at_least * 4.0 ** np.arange(1, 30) if balance(x) > 0), None)
+    return 0.0 if fastest is None else optimize.brentq(balance, at_least, fastest, rtol=1e-2)
