@@ -19,6 +19,8 @@ _KEPT_ENTRIES = 2_000_000  # In factors that are kept for steps of the same leng
 class Band:
     """A `StageSolver` that pivots, and so serves any forms."""
 
+    iterative = False
+
     def __init__(
         self,
         operators: Operators,

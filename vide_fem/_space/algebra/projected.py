@@ -33,6 +33,8 @@ _COLUMNS = 2048  # Entries of each vector that one pass keeps in cache.
 class Projected:
     """A `StageSolver` that needs no more than a rough solver for one real matrix."""
 
+    iterative = True
+
     def __init__(
         self,
         operators: Operators,

@@ -21,6 +21,8 @@ Allowance = Callable[[np.ndarray, np.ndarray], float]
 class StageSolver(Protocol):
     """All methods are collective."""
 
+    iterative: bool
+
     @property
     def counts(self) -> tuple[int, int, str]:
         """Factorisations, iterations, and the name of the method."""

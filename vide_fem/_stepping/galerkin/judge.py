@@ -14,7 +14,7 @@ from ..._time.grids import Adaptive
 from ..failures import at_time
 from ..system import scale_of
 from .sizes import NEGLIGIBLE, Sizes
-from .stability import damping_ratio, growth_rate
+from .stability import EDGE, damping_ratio, growth_rate
 from .stepper import Step, Stepper, jump
 
 _JUMP = 4.0  # Times tol: the largest jump. The error within a smooth step is a small part of it.
@@ -23,7 +23,6 @@ _WAVE_LOSS = 2.0  # Times tol: the root of the sum of the squares of the jumps i
 _LEAST_JUMP = 0.1  # Times tol: a relative jump whose square adds up to nothing in any run.
 _AMPLIFIED = 0.2  # A step's share is this much less where the equation may amplify errors.
 _DATA_SHARE = 0.25  # Of the allowed jump, by which the data may stray from a polynomial.
-_EDGE = 1.5  # The leading edge of a front grows about so much faster than a constant would.
 _HOPELESS = 4  # A step with this many times the allowed jump is only solved roughly.
 _RESPONSE = (0.03, 1e-8)  # Of the data's estimated effect that counts, without and with growth.
 _MOST_NOISE = 10  # Times tol and the solution's norm: the jump that rounding may cause.
@@ -124,7 +123,7 @@ class Judge:
         """The relative jump of the fastest growing disturbance, over what is allowed."""
         k, p = step.end - step.start, self._stepper.degree
         # The jump of exp(z s) is about z^(p + 1) p! / (2p + 1)!.
-        limit = (self._inherited(k) * math.perm(2 * p + 1, p + 1)) ** (1 / (p + 1)) / (_EDGE * k)
+        limit = (self._inherited(k) * math.perm(2 * p + 1, p + 1)) ** (1 / (p + 1)) / (EDGE * k)
         return (growth_rate(self._stepper, step, limit / 2) / limit) ** (p + 1)
 
     def _allow_for_rounding(self, step: Step, error: float, reached: np.ndarray) -> None:

@@ -15,6 +15,7 @@ from ..scheme import Method, Record
 from ..system import System
 from .control import Controller
 from .sizes import Sizes
+from .stability import Amplification
 from .stepper import Stepper
 
 
@@ -53,6 +54,9 @@ class GalerkinMethod(Method):
             Stepper(system, degree, rtol),
             Sizes(system, rtol, end_of(grid)),
         )
+        self._amplification = None
+        if self._sizes.may_grow and self._stepper.iterative:
+            self._amplification = Amplification(self._stepper, rtol, end_of(grid))
         self._stored: dict[str, Any] = {}
         self._control: Controller | _Prescribed
 
@@ -67,10 +71,15 @@ class GalerkinMethod(Method):
             self._control = _Prescribed(stepper, self._sizes, nodes)
 
     def attempt(self) -> bool:
+        if self._amplification:
+            self._stepper.caution = self._amplification.caution
         return self._control.attempt()
 
     def accept(self) -> None:
+        before = self._sizes.carried()
         self._control.accept()
+        if self._amplification:
+            self._amplification.take(self._stepper.last, self._sizes.carried() / before)
 
     def piece(self) -> Piece:
         return self._stepper.piece()
@@ -81,12 +90,15 @@ class GalerkinMethod(Method):
     def save(self) -> Record:
         stepper, arrays = self._stepper.save()
         control = self._control.save() if isinstance(self._control, Controller) else {}
-        return Record({"stepper": stepper, "sizes": self._sizes.save(), "control": control}, arrays)
+        data = {"stepper": stepper, "sizes": self._sizes.save(), "control": control}
+        return Record(data | {"growth": self._amplification and self._amplification.save()}, arrays)
 
     def restore(self, record: Record) -> None:
         self._stepper.restore(record.data["stepper"], record.arrays)
         self._sizes.restore(record.data["sizes"])
         self._stored = record.data["control"]
+        if self._amplification and record.data["growth"]:
+            self._amplification.restore(record.data["growth"])
 
     def data_changed(self) -> None:
         if isinstance(self._control, Controller):

@@ -25,8 +25,8 @@ _SUREST = 0.02  # The rate of convergence is not trusted to be better than this.
 _DAMPINGS = 0.5 ** np.arange(6)
 
 
-def _for_correction(least: float, Y: np.ndarray, _: np.ndarray) -> float:
-    return max(least / 2, _SUREST / 4 * float(np.linalg.norm(Y)))
+def _for_correction(least: float, most: float, Y: np.ndarray, _: np.ndarray) -> float:
+    return min(max(least / 2, _SUREST / 4 * float(np.linalg.norm(Y))), most)
 
 
 class Newton:
@@ -51,6 +51,7 @@ class Newton:
         gains: np.ndarray,
         residual: Callable[["Step"], np.ndarray],
         allowed: "Allowance",
+        caution: float,
     ) -> None:
         """Improve ``step.X``, whose residual without this source is ``R``, and complete F."""
         system, known, stats = self._system, step.F, self._system.stats
@@ -79,14 +80,20 @@ class Newton:
                     True,
                 )
             least = allowed(step, np.array([[self._norm(step.X)]]), np.zeros(0))
-            D = self._solver.solve(C, gains, R, functools.partial(_for_correction, least))
+            whole = self._norm(step.old[None] + step.X[:1])
+            # Where the solution is faint, the square of one solve's error outlives the next.
+            most = math.sqrt(caution * least * whole) if caution < 1 and whole else math.inf
+            D = self._solver.solve(C, gains, R, functools.partial(_for_correction, least, most))
             stats.newton_iterations += 1
             stats.time["solve"] += perf_counter() - began
             change, origin = self._norm(D), step.X
             rate = change / before if before < math.inf and damping == 1 else 0.5
             step.X, self._serves = origin + D, True
-            least = max(least, 1e-15 * self._norm(step.old[None] + step.X[:1]))
+            least = max(least, 1e-15 * whole)
             if change <= least or (rate < 0.5 and 2 * change * max(rate, _SUREST) <= least):
+                if caution < 1:
+                    finer = functools.partial(_for_correction, least, caution * least)
+                    step.X = origin + self._solver.solve(C, gains, R, finer)
                 break
             for damping in _DAMPINGS if exact else [1.0]:
                 step.X = origin + damping * D
@@ -99,7 +106,7 @@ class Newton:
             elif not exact:
                 step.X, self._serves, before = origin, False, math.inf
                 R, size = evaluate()
-            elif change <= 1e-10 * self._norm(step.old[None] + step.X[:1]):
+            elif change <= 1e-10 * whole:
                 break  # Rounding allows no better.
             else:
                 self._fail("Newton's method did not converge")

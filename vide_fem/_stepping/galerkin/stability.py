@@ -5,12 +5,58 @@ A faint wave may ride on a strong one. A step that is long enough to damp what s
 should last, has a small jump and causes a large error.
 """
 
+import math
+
 import numpy as np
 from scipy import optimize
 
 from ..._space.parallel import anywhere, summed
 from ..._time.galerkin.weights import rounded
 from .stepper import Step, Stepper, jump
+
+EDGE = 1.5  # The leading edge of a front grows about so much faster than a constant would.
+_ROUNDING = 1e-15  # Of the solution: what an iterative solver leaves everywhere, at best.
+
+
+class Amplification:
+    """Keeps an iterative solver's errors so small that their growth does no harm. Collective.
+
+    Those errors are spread over the mesh, and act as seeds ahead of a front. A direct solver's are
+    small wherever the solution is.
+    """
+
+    def __init__(self, stepper: Stepper, rtol: float, end: float) -> None:
+        self._stepper, self._rtol, self._end = stepper, rtol, end
+        self._rate = math.inf  # Until a step has shown it.
+        self._gained = 0.0  # The logarithm of how far a disturbance has outgrown the solution.
+
+    @property
+    def caution(self) -> float:
+        """The share of its usual error that the solver may leave in the coming step."""
+        to_come = EDGE * self._rate * (self._end - self._stepper.t)
+        return min(max(math.exp(-to_come), _ROUNDING / self._rtol), 1.0)
+
+    def take(self, step: Step, gain: float) -> None:
+        """Count an accepted step, over which the solution's size rose by the factor ``gain``."""
+        self._rate = growth_rate(self._stepper, step, 1 / self._end)
+        k, before = step.end - step.start, self._gained
+        self._gained = max(before + self._rate * k - math.log(gain), 0.0)
+        if before <= math.log(100 * self._rtol / _ROUNDING) < self._gained:
+            self._stepper.system.warn(
+                f"By t = {step.end:.3g} a disturbance can have grown {math.exp(self._gained):.0e} "
+                "times more than the solution, as it does ahead of a front. Rounding errors may "
+                "exceed the tolerance from then on. Compare with a run at another tolerance."
+            )
+        if not self._rate:
+            self._gained = 0.0
+
+    def save(self) -> list[float]:
+        """Plain data from which to `restore`."""
+        return [min(self._rate, 1e300), self._gained]
+
+    def restore(self, data: list[float]) -> None:
+        """Continue from what `save` gave."""
+        self._rate, self._gained = data
 
 
 def damping_ratio(stepper: Stepper, step: Step) -> float:

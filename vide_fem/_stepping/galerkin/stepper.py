@@ -1,6 +1,5 @@
 """One discontinuous Galerkin step: tried first, and committed only when it is accepted."""
 
-import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -60,6 +59,8 @@ class Stepper:
     Attributes:
         last: The last accepted step.
         matrix: Of the terms, and of the mean Jacobian if there is one.
+        iterative: Whether the solver leaves errors above rounding.
+        caution: The share of its allowance that the last linear solve of a step may use.
     """
 
     def __init__(self, system: System, degree: int, rtol: float) -> None:
@@ -69,6 +70,7 @@ class Stepper:
         matrix = Combination(operators, dofs, None if nonlinear is None else nonlinear.jacobian)
         self.matrix = matrix
         self._solver = stage_solver(operators, matrix, dofs, stages, system.petsc_options)
+        self.iterative, self.caution = self._solver.iterative, 1.0
         self._newton = Newton(system, matrix, self._solver, degree) if nonlinear else None
         error = max(_HISTORY_SHARE * rtol, 3e-14) if system.compressed else None
         self._history = History(system.kernels, degree, size, error)
@@ -103,11 +105,11 @@ class Stepper:
             if not math.isfinite(summed(system.comm, np.array([R.sum()]))[0]):
                 raise SolveError(why_not_finite(system.comm, step.X[:, system.boundary.dofs], F, C))
             if self._newton is not None:
-                self._newton.solve(step, R, self.gains(step), self._residual, allowed)
+                self._newton.solve(step, R, self.gains(step), self._residual, allowed, self.caution)
             else:
                 began = perf_counter()
                 step.X += self._solver.solve(
-                    C, self.gains(step), R, functools.partial(allowed, step)
+                    C, self.gains(step), R, lambda Y, e: self.caution * allowed(step, Y, e)
                 )
                 spent["solve"] += perf_counter() - began
         except SolveError as error:
