@@ -25,11 +25,12 @@ def find_knots(formulas: list[Formula], start: float, end: float) -> np.ndarray:
 
 
 def jumps_among(formulas: list[Formula], knots: np.ndarray) -> np.ndarray:
-    """The knots at which a formula's change does not shrink with the distance."""
+    """The knots across which a formula changes more than on much longer spans beside them."""
     values = sample(formulas, knots * (1 + SIDE * np.array([[-64], [-1], [1], [64]])))
     with np.errstate(all="ignore"):
-        near, far = np.abs(values[2] - values[1]), np.abs(values[3] - values[0])
-        return knots[np.any((near > far / 2) & (near > 1e-13 * np.abs(values[1])), axis=1)]
+        before, across, after = np.abs(np.diff(values, axis=0))
+        jumps = (across > before + after) & (across > 1e-13 * np.abs(values[1]))
+    return knots[jumps.any(axis=1)]
 
 
 def _switch(node: Formula) -> Formula | None:

@@ -171,7 +171,9 @@ class Panels(Course):
         nodes, transform = lobatto(count)
         values = np.array([self._evaluate(t).copy() for t in inside(start, end, nodes).tolist()])
         with np.errstate(all="ignore"):
-            return transform @ values, self._sketch(values)
+            vectors, sketches = transform @ values, self._sketch(values)
+        # The sliver in which the data stop being defined must not spoil the step before it.
+        return np.zeros_like(vectors) if _partly_defined(sketches) else vectors, sketches
 
     def _march(self, wanted: float) -> None:
         """Add the next panel."""
@@ -186,12 +188,9 @@ class Panels(Course):
             pieces = math.ceil((stop - start) / max(length, least) - 0.05)
             end = start + (stop - start) / pieces if pieces > 1 else stop
             width, (vectors, values) = end - start, self._coefficients(start, end, count)
-            finite = np.isfinite(values).all(axis=1)
-            if not finite.all() and finite.any():  # Find where the data stop being defined.
-                if width > 2 * least:
-                    length = width / 4
-                    continue
-                vectors = np.zeros_like(vectors)
+            if _partly_defined(values) and width > 2 * least:
+                length = width / 4
+                continue
             values = np.where(np.isfinite(values), values, 0.0)
             sketch = lobatto(count)[1] @ values
             sizes = np.linalg.norm(sketch, axis=1)
@@ -219,6 +218,11 @@ class Panels(Course):
         area += width * float(distances[1:-1] @ lobatto(count)[1][0, 1:-1])
         length = max(width * min(0.95 * factor, 4.0), length if factor > 1.5 else 0.0)
         self._plan = [end, float(length), bool(sizes[_FEW_NODES - 2 :].max() <= allowed), area]
+
+
+def _partly_defined(rows: np.ndarray) -> bool:
+    finite = np.isfinite(rows).all(axis=1)
+    return bool(finite.any() and not finite.all())
 
 
 def _basis(panel: _Panel, times: np.ndarray) -> np.ndarray:
