@@ -106,10 +106,7 @@ class Semilinear:
 def member(kind, seed, cells=(12,)):
     """The problem of a kind, with parameters drawn from a seed."""
     draw = random.Random(f"{kind} {seed}").uniform
-    if kind == "front":
-        s = Space([60, *cells[1:]], size=[60.0, *cells[1:]])
-    else:
-        s = Space(list(cells))
+    s = Space([60, *cells[1:]], size=[60.0, *cells[1:]]) if kind == "front" else Space(list(cells))
     n, x = s.number, s.x[0]
     kernel = vf.TemperedKernel(draw(0.05, 0.95), draw(0, 2))
     A, B = n(draw(0.1, 1)) * s.laplace, n(draw(0.1, 1)) * s.laplace

@@ -18,6 +18,26 @@ from dolfinx import fem
 
 ROOT = Path(__file__).parent.parent
 GAUSS = vf.CrankNicolson(source="gauss")  # The rule of `reference`.
+# The first sine mode: with A or not, kappa, the alphas, and its height at t = 0.5 and 1.
+MODES = [
+    (False, 0, [0.25], (-0.101573286349419, -0.0342317491292442)),
+    (False, 0, [0.75], (-0.20712394072021, -0.463074090307123)),
+    (True, 0, [0.5], (-0.0426785444147257, -0.0161958300726476)),
+    (False, 1, [0.5], (-0.148944012028687, -0.0761942263705856)),
+    (True, 1, [0.25, 0.75], (-0.0234147093886158, -0.00527407167948823)),
+]
+
+
+class Cosine:
+    """A user's kernel that is no sum of decaying exponentials."""
+
+    alpha = 1.0
+
+    def __call__(self, t):
+        return np.cos(3 * t)
+
+    def twice_integrated(self, t):
+        return 2 * np.sin(1.5 * t) ** 2 / 9
 
 
 class Space:

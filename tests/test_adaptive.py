@@ -1,4 +1,4 @@
-"""Adaptive against fine fixed grids: its error, its step count and its robustness."""
+"""Automatic Crank-Nicolson steps against fine fixed grids, and the robustness of both schemes."""
 
 import vide_fem as vf
 
@@ -7,6 +7,9 @@ import pytest
 import ufl
 
 from helpers import Space, distance, gathered, trajectory
+
+CN = vf.CrankNicolson()
+BOTH = pytest.mark.parametrize("scheme", [CN, vf.DiscontinuousGalerkin()], ids=["cn", "dg"])
 
 
 def case(s, alpha, diffusion, T, kind):
@@ -31,7 +34,7 @@ def case(s, alpha, diffusion, T, kind):
 
 def true_error(problem, grid, breakpoints):
     """The error of a run against one with many more steps, and its statistics."""
-    states = list(vf.steps(problem, grid))
+    states = list(vf.steps(problem, grid, scheme=CN))
     times = np.array([state.t for state in states])
     found = np.array([gathered(state.u) for state in states])
     fine = vf.Graded(
@@ -75,10 +78,11 @@ def test_an_undeclared_jump_in_the_load_is_passed():
     assert stats.steps < 250
 
 
-def test_an_undeclared_jump_at_the_boundary_is_passed():
+@BOTH
+def test_an_undeclared_jump_at_the_boundary_is_passed(scheme):
     s = Space([24])
     problem = s.problem(bcs=[vf.Dirichlet(ufl.conditional(s.t > 0.4, 1.0, 0.0))])
-    result = vf.solve(problem, vf.Adaptive(1.0, 1e-3))
+    result = vf.solve(problem, vf.Adaptive(1.0, 1e-3), scheme=scheme)
     expected = vf.solve(problem, vf.Graded(1.0, 1000, breakpoints=[0.4]))
     assert result.probe([0.5]) == pytest.approx(expected.probe([0.5]), abs=3e-3)
     assert result.stats.steps < 400
@@ -87,7 +91,7 @@ def test_an_undeclared_jump_at_the_boundary_is_passed():
 @pytest.mark.ranks
 def test_rejected_steps_leave_no_trace_and_the_solver_is_reused():
     problem, _ = case(Space([12, 12]), 0.5, True, 1.0, "smooth pulse")
-    states = list(vf.steps(problem, vf.Adaptive(1.0, 1e-4)))
+    states = list(vf.steps(problem, vf.Adaptive(1.0, 1e-4), scheme=CN))
     times, stats = np.array([state.t for state in states]), states[-1].stats
     assert stats.rejected_steps > 0 == stats.damping_steps
     found = np.array([gathered(state.u) for state in states])
@@ -96,13 +100,17 @@ def test_rejected_steps_leave_no_trace_and_the_solver_is_reused():
     assert stats.factorisations < (stats.steps + stats.pilot_steps) / 8
 
 
-def test_a_step_is_cut_when_newton_fails():
+@BOTH
+def test_a_step_is_cut_when_newton_fails(scheme):
     s = Space([8])
     problem = s.problem(
         f=lambda u: 400 * u * (1 - u * u) * s.v * ufl.dx, u0=0.01, bcs=[], memory=[]
     )
-    assert vf.solve(problem, vf.Adaptive(1.0, 1e-3)).integral() == pytest.approx(1.0, abs=3e-3)
+    result = vf.solve(problem, vf.Adaptive(1.0, 1e-3), scheme=scheme)
+    assert result.integral() == pytest.approx(1.0, abs=3e-3)
 
 
-def test_a_zero_solution_takes_few_steps():
-    assert vf.solve(Space([8]).problem(u0=0.0), vf.Adaptive(1.0, 1e-4)).stats.steps < 30
+@BOTH
+def test_a_zero_solution_takes_few_steps(scheme):
+    result = vf.solve(Space([8]).problem(u0=0.0), vf.Adaptive(1.0, 1e-4), scheme=scheme)
+    assert result.stats.steps < 30

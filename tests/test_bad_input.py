@@ -91,6 +91,7 @@ def test_arguments_of_solve(grid, settings, cause):
         vf.solve(Space([6]).problem(), grid, **settings)
 
 
+@pytest.mark.filterwarnings("ignore:The steps are too long")
 @pytest.mark.parametrize("where", ["separable source", "source on one rank", "Dirichlet"])
 def test_nan_while_stepping_names_the_time(where):
     s = Space([12])

@@ -13,7 +13,7 @@ import ufl
 
 from helpers import Space, gathered
 
-COMM = MPI.COMM_WORLD
+COMM, DG = MPI.COMM_WORLD, vf.DiscontinuousGalerkin
 
 
 def build(comm=COMM, cells=(5, 4), alpha=0.4, k=1.0, power=1.0, edge=1.0):
@@ -36,18 +36,23 @@ def interrupt(problem, grid, path, n, **settings):
 
 @pytest.mark.ranks
 @pytest.mark.parametrize(
-    ("grid", "history", "n"),
+    ("grid", "scheme", "history", "n"),
     [
-        (vf.Graded(1.0, 60, breakpoints=[0.5]), "compressed", 0),
-        (vf.Graded(1.0, 60, breakpoints=[0.5]), "compressed", 8),
-        (vf.Graded(1.0, 60, breakpoints=[0.5]), "compressed", 30),
-        (vf.Graded(1.0, 60), "full", 41),
-        (vf.Adaptive(1.0, 3e-3), "compressed", 20),
+        (vf.Graded(1.0, 60, breakpoints=[0.5]), None, "compressed", 0),
+        (vf.Graded(1.0, 60, breakpoints=[0.5]), None, "compressed", 8),
+        (vf.Graded(1.0, 60, breakpoints=[0.5]), None, "compressed", 30),
+        (vf.Graded(1.0, 60), vf.CrankNicolson(source="midpoint"), "full", 41),
+        (vf.Adaptive(1.0, 3e-3), vf.CrankNicolson(), "compressed", 20),
+        (vf.Adaptive(1.0, 1e-7), None, "compressed", 0),
+        (vf.Adaptive(1.0, 1e-7), None, "compressed", 12),
+        (vf.Graded(1.0, 12, breakpoints=[0.5]), DG(3), "full", 7),
     ],
 )
-def test_resuming_on_another_number_of_ranks(folder, grid, history, n):
-    expected = vf.solve(build(), grid, history=history)
-    on_root(COMM, lambda: interrupt(build(MPI.COMM_SELF), grid, folder / "c", n, history=history))
+def test_resuming_on_another_number_of_ranks(folder, grid, scheme, history, n):
+    """The scheme comes from the checkpoint."""
+    settings = {"scheme": scheme, "history": history}
+    expected = vf.solve(build(), grid, **settings)
+    on_root(COMM, lambda: interrupt(build(MPI.COMM_SELF), grid, folder / "c", n, **settings))
     checkpoints = vf.Checkpoints(folder / "c", resume=True)
     states = list(vf.steps(build(), grid, history=history, checkpoints=checkpoints))
     assert [state.n for state in states] == list(range(n, expected.n + 1))
@@ -68,6 +73,18 @@ def test_a_finished_run_continues_to_a_much_later_time(folder):
     found = vf.solve(build(), times, checkpoints=vf.Checkpoints(folder / "c", resume=True))
     expected = vf.solve(build(), times, history="full")
     np.testing.assert_allclose(gathered(found.u), gathered(expected.u), atol=1e-7)
+
+
+def test_a_galerkin_run_goes_on_at_a_tighter_tolerance_but_no_lower_degree(folder):
+    checkpoints = vf.Checkpoints(folder / "c", resume=True)
+    vf.solve(build(), vf.Adaptive(0.01, 1e-6), checkpoints=checkpoints)
+    with pytest.raises(vf.InputError, match="degree in time was 5 and is 2"):
+        vf.solve(build(), vf.Adaptive(1.0, 1e-6), scheme=DG(2), checkpoints=checkpoints)
+    with pytest.raises(vf.InputError, match="scheme"):
+        vf.solve(build(), vf.Graded(1.0, 9), scheme=vf.CrankNicolson(), checkpoints=checkpoints)
+    found = vf.solve(build(), vf.Adaptive(3.0, 1e-8), checkpoints=checkpoints)
+    expected = vf.solve(build(), vf.Adaptive(3.0, 1e-9), history="full")
+    np.testing.assert_allclose(gathered(found.u), gathered(expected.u), atol=1e-6)
 
 
 @pytest.mark.parametrize(

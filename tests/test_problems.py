@@ -15,6 +15,7 @@ from distributed_order import DistributedOrderKernel
 from helpers import (
     GAUSS,
     ROOT,
+    Cosine,
     Space,
     assert_second_order,
     distance,
@@ -202,15 +203,6 @@ def test_a_users_distributed_order_kernel():
 
 
 def test_a_kernel_without_a_density_needs_the_full_history():
-    class Cosine:
-        alpha = 1.0
-
-        def __call__(self, t):
-            return np.cos(3 * t)
-
-        def twice_integrated(self, t):
-            return 2 * np.sin(1.5 * t) ** 2 / 9
-
     s = Space([6])
     problem = vf.Problem(s.V, memory=[(Cosine(), 16 * s.mass)], u0=1.0)
     with pytest.raises(vf.InputError, match='history="full"'):

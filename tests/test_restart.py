@@ -123,20 +123,15 @@ def test_a_changed_case_is_refused(tmp_path, unbroken, capsys, setting, named):
     assert before == {path: path.read_bytes() for path in unbroken.glob("*.*")}
 
 
-def test_a_stored_run_of_format_1_resumes(tmp_path):
+@pytest.mark.parametrize(("version", "error"), [(1, 2e-4), (2, 1e-6)])
+def test_stored_runs_resume(tmp_path, version, error):
     """tests/stored holds files as a release wrote them. They are never written again."""
-    shutil.copytree(ROOT / "tests/stored/format1", tmp_path, dirs_exist_ok=True)
-    cli("run", tmp_path / "case.toml", "--out", tmp_path / "run", "--resume", "--set", "time.end=2")
+    shutil.copytree(ROOT / f"tests/stored/format{version}", tmp_path, dirs_exist_ok=True)
+    case, before = tmp_path / "case.toml", numbers(tmp_path / "run/series.csv")
+    cli("run", case, "--out", tmp_path / "run", "--resume", "--set", "time.end=2")
     series = numbers(tmp_path / "run/series.csv")
+    np.testing.assert_allclose(series[: len(before)], before, atol=1e-12)
     assert series[-1, 0] == 2
-    assert series[-1, 4] == pytest.approx((1 + 2**1.5) * np.exp(-2) / 4, abs=2e-4)
-    cli(
-        "sweep",
-        tmp_path / "case.toml",
-        "--vary",
-        "a1=0.3,0.6",
-        "--out",
-        tmp_path / "sweep",
-        "--resume",
-    )
+    assert series[-1, 4] == pytest.approx((1 + 2**1.5) * np.exp(-2) / 4, abs=error)
+    cli("sweep", case, "--vary", "a1=0.3,0.6", "--out", tmp_path / "sweep", "--resume")
     assert (tmp_path / "sweep/results.csv").read_text(encoding="utf-8").count(",ok,") == 2

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import ufl
 
-from helpers import GAUSS, Space, distance, largest_error, orders, reference, trajectory
+from helpers import GAUSS, MODES, Space, distance, largest_error, orders, reference, trajectory
 
 
 def two_terms(s, alphas=(0.3, 0.6), kappas=(1.0, 1.0), **changes):
@@ -73,16 +73,7 @@ def test_fast_path_keeps_the_rtol_promise(cells, steps, T, changes):
         assert distance(trajectory(problem, grid, rtol=rtol), expected) < 10 * rtol
 
 
-@pytest.mark.parametrize(
-    ("diffusion", "kappa", "alphas", "values"),
-    [
-        (False, 0, [0.25], (-0.101573286349419, -0.0342317491292442)),
-        (False, 0, [0.75], (-0.20712394072021, -0.463074090307123)),
-        (True, 0, [0.5], (-0.0426785444147257, -0.0161958300726476)),
-        (False, 1, [0.5], (-0.148944012028687, -0.0761942263705856)),
-        (True, 1, [0.25, 0.75], (-0.0234147093886158, -0.00527407167948823)),
-    ],
-)
+@pytest.mark.parametrize(("diffusion", "kappa", "alphas", "values"), MODES)
 def test_exact_solutions_from_a_70_digit_series(diffusion, kappa, alphas, values):
     s = Space([16], degree=4)
     memory = [(vf.TemperedKernel(alpha, kappa), s.laplace) for alpha in alphas]

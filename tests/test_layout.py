@@ -1,0 +1,38 @@
+"""Each layer imports only from those above it."""
+
+import ast
+
+import pytest
+
+from helpers import ROOT
+
+pytestmark = pytest.mark.serial
+LAYERS = ["_time", "_space", "_stepping", "_app"]
+
+
+def imports(path):
+    """The modules that a file imports, by their full names."""
+    package = path.relative_to(ROOT).parts[:-1]
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = package[: len(package) + 1 - node.level] if node.level else ()
+            module = [*base, *filter(None, (node.module or "").split("."))]
+            yield from ([*module, alias.name] for alias in node.names)
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_layers(layer):
+    allowed = {*LAYERS[: LAYERS.index(layer) + 1], "_errors", "_version", "_environment"}
+    for path in (ROOT / "vide_fem" / layer).rglob("*.py"):
+        for top, *rest in imports(path):
+            assert top != "vide_fem" or (rest and rest[0] in allowed), (path, rest)
+            assert layer != "_time" or top not in ("dolfinx", "ufl", "petsc4py", "mpi4py"), path
+
+
+def test_only_the_list_of_schemes_knows_their_folders():
+    folder, schemes = ROOT / "vide_fem/_stepping", {"crank_nicolson", "galerkin"}
+    for path in folder.rglob("*.py"):
+        known = {part for name in imports(path) for part in name} & schemes
+        assert known <= {path.parent.name} or path == folder / "schemes.py", path
