@@ -1,6 +1,8 @@
-"""What vide_fem is compared with. Each takes a problem and times, and returns the last solution.
+"""What vide_fem is compared with. Each returns the last solution.
 
-They handle the benchmark's kind of problem: zero boundary values and one kappa.
+They handle the benchmark's kind of problem: zero boundary values and one kappa. Each takes the
+problem, the times, the name of one of `SOLVERS`, and the function of time that scales the load, if
+there is one.
 """
 
 import itertools
@@ -13,32 +15,37 @@ from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 HEAT_SAMPLE = 128
-CHOLESKY = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
-MULTIGRID = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-8, "ksp_initial_guess_nonzero": 1}
+_CHOLESKY = {"ksp_type": "preonly", "pc_type": "cholesky"}
+_CG = {"ksp_type": "cg", "ksp_rtol": 1e-8, "ksp_initial_guess_nonzero": 1}
+SOLVERS = {
+    "mumps": {**_CHOLESKY, "pc_factor_mat_solver_type": "mumps"},
+    "petsc": {**_CHOLESKY, "pc_factor_mat_ordering_type": "nd"},
+    "gamg": {**_CG, "pc_type": "gamg"},
+    "icc": {**_CG, "pc_type": "icc"},
+}
 
 
-def textbook(problem, times):
-    """LinearProblem with LU on each step, and the history summed over stored Functions."""
+def textbook(problem, times, solver, factor):
+    """LinearProblem with a factorisation on each step, and the history summed over Functions."""
     V, (u, v), U, bc = problem.V, *_start(problem)
-    rate = fem.Constant(V.mesh, 1.0)
+    rate, height, f = fem.Constant(V.mesh, 1.0), fem.Constant(V.mesh, 1.0), problem.f
+    if factor:  # A Function with the same integrals is cheaper to assemble than the formula.
+        g, load = fem.Function(V), _Load(problem, bc, factor)
+        _solver(_matrix(u * v * ufl.dx, bc), SOLVERS[solver]).solve(load.shape, g.x.petsc_vec)
+        f = height * g * v * ufl.dx
     own = [fem.Constant(V.mesh, 1.0) for _ in problem.memory]
     sums = [fem.Function(V) for _ in problem.memory]
-    a, L = rate * u * v * ufl.dx + problem.A, rate * U * v * ufl.dx + problem.f
+    a, L = rate * u * v * ufl.dx + problem.A, rate * U * v * ufl.dx + f
     for (_, B), c, total in zip(problem.memory, own, sums, strict=True):
         a, L = a + c * B, L - ufl.action(B, total)
-    options = {
-        "petsc_options": {
-            "ksp_type": "preonly",
-            "pc_type": "lu",
-            "pc_factor_mat_solver_type": "mumps",
-        }
-    }
+    options = {"petsc_options": SOLVERS[solver]}
     if "petsc_options_prefix" in petsc.LinearProblem.__init__.__code__.co_varnames:
         options["petsc_options_prefix"] = "textbook_"
     step, history = petsc.LinearProblem(a, L, bcs=[bc], **options), []
     for n, (start, end) in enumerate(itertools.pairwise(times), 1):
         theta = min(n, 2)
         rate.value, problem.t.value = theta / (end - start), (start + end) / 2
+        height.value = factor((start + end) / 2) if factor else 1.0
         for weights, c, total in zip(_weights(problem, times, n), own, sums, strict=True):
             c.value = weights[-1]
             total.x.array[:] = 0
@@ -49,14 +56,14 @@ def textbook(problem, times):
     return U
 
 
-def expert(problem, times):
+def expert(problem, times, solver, factor):
     """Matrices assembled once, a new Cholesky factor on each step, the history by one product."""
     (u, v), U, bc = _start(problem)
     M, A, *B = (
         _matrix(x, bc) for x in (u * v * ufl.dx, problem.A, *(B for _, B in problem.memory))
     )
-    S, load = M.copy(), _Load(problem, bc)
-    ksp, (W, x) = _solver(S, CHOLESKY), M.createVecs()
+    S, load = M.copy(), _Load(problem, bc, factor)
+    ksp, (W, x) = _solver(S, SOLVERS[solver]), M.createVecs()
     history, same = (
         np.empty((len(times) - 1, W.local_size)),
         PETSc.Mat.Structure.SAME_NONZERO_PATTERN,
@@ -78,37 +85,37 @@ def expert(problem, times):
     return U
 
 
-def heat(problem, times):
-    """No memory: uniform Crank-Nicolson, one set-up, then a load and a solve for each step."""
+def heat(problem, times, solver, factor):
+    """No memory: uniform Crank-Nicolson, one set-up, then a product and a solve for each step."""
     (u, v), U, bc = _start(problem)
     k, A = times[-1] / (len(times) - 1), problem.A
     mass = fem.Constant(problem.V.mesh, 1 / k) * u * v * ufl.dx
     S, R = (_matrix(mass if A is None else mass + sign * A, bc) for sign in (0.5, -0.5))
-    ksp = _solver(S, MULTIGRID if problem.V.mesh.topology.dim == 3 else CHOLESKY)
-    load, x = _Load(problem, bc, U), U.x.petsc_vec
+    ksp, direct = _solver(S, SOLVERS[solver]), SOLVERS[solver]["ksp_type"] == "preonly"
+    load, x = _Load(problem, bc, factor, U), U.x.petsc_vec
+    old = x.copy()
     # Back-solves all cost the same, so a sample of them gives the time of the rest.
     steps = len(times) - 1
-    taken, marks = steps if problem.V.mesh.topology.dim == 3 else min(steps, HEAT_SAMPLE), []
+    taken, marks = min(steps, HEAT_SAMPLE) if direct else steps, []
     for n in range(taken):
         U.x.scatter_forward()
         b = load((n + 0.5) * k)
         R.multAdd(x, b, b)
+        if not direct:  # Start from the line through the last two solutions.
+            old.aypx(-1, 2 * x)
+            old.swap(x)
         ksp.solve(b, x)
         marks.append(time.perf_counter())
     U.seconds_left = (steps - taken) * np.median(np.diff(marks))
     return U
 
 
-def bare(problem, times):
+def bare(problem, times, solver, factor):
     """One product and one back-solve for each step, and nothing else."""
     (u, v), U, bc = _start(problem)
     M = _matrix(u * v * ufl.dx, bc)
     S = _matrix(u * v * ufl.dx + 1e-5 * problem.A, bc)
-    ksp, x, b = (
-        _solver(S, {"ksp_type": "preonly", "pc_type": "lu"}),
-        U.x.petsc_vec,
-        M.createVecLeft(),
-    )
+    ksp, x, b = _solver(S, SOLVERS[solver]), U.x.petsc_vec, M.createVecLeft()
     for _ in range(len(times) - 1):
         M.mult(x, b)
         ksp.solve(b, x)
@@ -145,12 +152,20 @@ def _solver(S, options, prefixes=itertools.count()):  # noqa: B008
 class _Load:
     """The load at one time. A semilinear one is taken at the old solution, with no iteration."""
 
-    def __init__(self, problem, bc, U=None):
-        self.t, self.bc = problem.t, bc
+    def __init__(self, problem, bc, factor, U=None):
+        self.t, self.bc, self.factor = problem.t, bc, factor
         self.form = fem.form(problem.f if isinstance(problem.f, ufl.Form) else problem.f(U))
         self.function = fem.Function(problem.V)
+        if factor:
+            self.shape = self._assemble(0.0) / factor(0.0)
 
     def __call__(self, t):
+        if not self.factor:
+            return self._assemble(t)
+        self.function.x.petsc_vec.axpby(self.factor(t), 0.0, self.shape)
+        return self.function.x.petsc_vec
+
+    def _assemble(self, t):
         self.t.value, b = t, self.function.x
         b.array[:] = 0
         fem.assemble_vector(b.array, self.form)

@@ -13,23 +13,31 @@ from vide_fem._space.algebra import linear
 import numpy as np
 
 import baselines
-from problems import Benchmark
+from problems import Benchmark, Year
 
 
-def run(solver, benchmark):
+def package(problem, T, steps=None, tol=None, scheme=None, source="exact", guess=None, rtol=None):
+    if guess:
+        linear._RECYCLE_FROM = np.inf
+    return vf.solve(
+        problem,
+        vf.Graded(T, steps) if steps else vf.Adaptive(T, tol),
+        scheme=vf.CrankNicolson(source=source) if steps or scheme == "cn" else None,
+        rtol=rtol,
+        petsc_options={"ksp_guess_type": guess} if guess in ("fischer", "pod") else None,
+    )
+
+
+def run(name, benchmark, settings):
     problem, comm, extra = benchmark.problem(), MPI.COMM_WORLD, {}
     comm.barrier()
     began = time.perf_counter()
-    if solver in ("vide_fem", "unrecycled", "fischer", "pod"):
-        options = {"ksp_guess_type": solver} if solver in ("fischer", "pod") else None
-        if solver != "vide_fem":
-            linear._RECYCLE_FROM = np.inf
-        result = vf.solve(problem, vf.Graded(1.0, benchmark.steps), petsc_options=options)
+    if name == "vide_fem":
+        result = package(problem, benchmark.T, **settings)
         u, extra = result.u, dataclasses.asdict(result.stats)
     else:  # The default grading for the benchmark's kernels.
-        u = getattr(baselines, solver)(
-            problem, np.linspace(0, 1, benchmark.steps + 1) ** (2 / 1.3 + 0.5)
-        )
+        times = np.linspace(0, 1, settings["steps"] + 1) ** (2 / 1.3 + 0.5)
+        u = getattr(baselines, name)(problem, times, settings["solver"], benchmark.factor)
     comm.barrier()
     seconds = time.perf_counter() - began + getattr(u, "seconds_left", 0.0)
     peak = comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) * 1024
@@ -37,8 +45,11 @@ def run(solver, benchmark):
 
 
 if __name__ == "__main__":
-    solver, benchmark = sys.argv[1], Benchmark(**json.loads(sys.argv[2]))
-    run(solver, dataclasses.replace(benchmark, cells=8, steps=4))  # Compiles the forms.
-    figures = run(solver, benchmark)
+    name, kind, fields, settings = sys.argv[1], sys.argv[2], *map(json.loads, sys.argv[3:])
+    benchmark = {"Benchmark": Benchmark, "Year": Year}[kind](**fields)
+    small = {"cells": 8, "T": 24.0} if kind == "Year" else {"cells": 8}
+    brief = {"steps": 4} if "steps" in settings else {"tol": 1e-2}
+    run(name, dataclasses.replace(benchmark, **small), settings | brief)  # Compiles the forms.
+    figures = run(name, benchmark, settings)
     if MPI.COMM_WORLD.rank == 0:
         print(json.dumps(figures))

@@ -1,5 +1,7 @@
 """The benchmark problem and its variants."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import vide_fem as vf
@@ -8,6 +10,7 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
+from scipy import signal
 
 
 @dataclass(frozen=True)
@@ -19,10 +22,17 @@ class Benchmark:
     """
 
     cells: int
-    steps: int
     dim: int = 2
     load: str = "fixed"
     variant: str = ""
+
+    T = 1.0
+
+    @property
+    def factor(self) -> Callable[[float], float] | None:
+        """The function of time that scales the load, if that is all that it does."""
+        fixed = self.load == "fixed" and self.variant != "semilinear"
+        return (lambda t: math.cos(6 * t)) if fixed else None
 
     def problem(self, comm: MPI.Comm = MPI.COMM_WORLD) -> vf.Problem:
         domain = self._mesh(comm)
@@ -72,6 +82,37 @@ class Benchmark:
             return _delaunay_square(comm, n)
         create = [mesh.create_unit_interval, mesh.create_unit_square, mesh.create_unit_cube]
         return create[self.dim - 1](comm, *[n] * self.dim)
+
+
+@dataclass(frozen=True)
+class Year:
+    """A wall of 0.3 m under hourly weather, in hours. ``outside`` is "transfer" or "value"."""
+
+    cells: int
+    outside: str
+    T: float = 8760.0
+
+    def problem(self, comm: MPI.Comm = MPI.COMM_WORLD) -> vf.Problem:
+        domain = vf.box_domain([self.cells], [0.3], comm)
+        V = fem.functionspace(domain.mesh, ("Lagrange", 1))
+        u, v, hours = ufl.TrialFunction(V), ufl.TestFunction(V), np.arange(self.T + 1)
+        gusts = np.random.default_rng(0).normal(0, 0.5, len(hours))
+        cycles = 10 * np.cos(2 * np.pi * hours / 8760) + 4 * np.cos(2 * np.pi * hours / 24)
+        air = vf.TimeSeries(
+            domain.mesh, hours, 10 - cycles + signal.lfilter([1], [1, -0.97], gusts)
+        )
+        conduction = 0.002 * u.dx(0) * v.dx(0) * ufl.dx
+        A, f = conduction + 0.018 * u * v * domain.ds("right"), 0.018 * 20 * v * domain.ds("right")
+        if self.outside == "transfer":
+            A, f = A + 0.06 * u * v * domain.ds("left"), f + 0.06 * air * v * domain.ds("left")
+        return vf.Problem(
+            V,
+            A=A,
+            memory=[(vf.TemperedKernel(0.5, 0.1), 0.1 * conduction)],
+            f=f,
+            u0=10.0,
+            bcs=[vf.Dirichlet(air, domain.facets("left"))] if self.outside == "value" else [],
+        )
 
 
 def _delaunay_square(comm: MPI.Comm, n: int) -> mesh.Mesh:

@@ -2,12 +2,15 @@
 
 The problem is u' + beta * L u = 0 with alpha = 0.5 and u0 = 4 x (1 - x), where L is the P1
 Laplacian. It is also the Caputo equation D^1.5 u = -L u. The error is that of the time
-discretisation at t = 1, in the maximum norm. Each package doubles its steps until it reaches
-1e-6 or a run takes over 3 s.
+discretisation at t = 1, in the maximum norm. Each package works harder until it reaches 1e-8 or
+a run takes over 10 s: vide_fem by its tolerance, the others by their steps. voles runs with each of
+several degrees, and its best time counts.
 """
 
+import functools
 import sys
 import time
+import timeit
 from pathlib import Path
 
 import vide_fem as vf
@@ -22,7 +25,8 @@ from pycaputo import controller, derivatives, events, stepping
 from pycaputo.fode import caputo
 from scipy import linalg
 
-ALPHA = 0.5
+ALPHA, ERRORS, PATIENCE = 0.5, (1e-4, 1e-6, 1e-8), 10.0
+VOLES = [(3, 1), (4, 2), (5, 2), (6, 2), (8, 3)]  # Points in a step, and the order of the grading.
 
 
 class Line:
@@ -42,24 +46,27 @@ class Line:
         rates, modes = linalg.eigh(K, M)
         self.exact = modes @ ([_mittag_leffler(r) for r in rates] * (modes.T @ M @ self.u0))
 
-    def vide_fem(self, N):
-        return vf.solve(self.problem, vf.Graded(1.0, N)).u.x.array[self.free]
+    def vide_fem(self, level):
+        return vf.solve(self.problem, vf.Adaptive(1.0, 10.0 ** -(2 + level / 2))).u.x.array[
+            self.free
+        ]
 
-    def voles(self, N):
-        """Collocation at the three Radau points, on a mesh graded for a solution like t^1.5."""
+    def voles(self, level, points, order):
+        """Collocation at Radau points, on a mesh graded for a solution like t^1.5."""
+        N = _steps(level)
         values = voles.function_solve_VIDE(
             kernel=lambda r: np.multiply.outer(-vf.TemperedKernel(ALPHA)(r), self.L),
             soln_init_value=self.u0,
-            mesh_breakpoints=voles.optimal_graded_mesh(alpha=1 - ALPHA, T=1.0, M=N, order=1),
-            coll_nodes=voles.radau_iia_nodes(3),
+            mesh_breakpoints=voles.optimal_graded_mesh(alpha=1 - ALPHA, T=1.0, M=N, order=order),
+            coll_nodes=voles.radau_iia_nodes(points),
             kernel_singularity={0.0: 1 - ALPHA},
             show_warnings=False,
         )
         return values[-1, -1]
 
-    def pycaputo(self, N):
+    def pycaputo(self, level):
         """The implicit trapezoidal rule, given a linear solve as its manual advises."""
-        L = self.L
+        L, N = self.L, _steps(level)
 
         class Linear(caputo.Trapezoidal):
             def solve(self, t, y0, c, r):
@@ -86,32 +93,45 @@ def _mittag_leffler(rate):
         return float(sum(z**k * mpmath.rgamma(order * k + 1) for k in range(int(2 * reach) + 40)))
 
 
+def _steps(level):
+    return round(4 * 2 ** (level / 2))
+
+
+def _runs(solve, exact):
+    """Seconds and error at each level of effort."""
+    solve(0)  # Compiles and imports.
+    runs = []
+    while not runs or (runs[-1][1] > ERRORS[-1] and runs[-1][0] < PATIENCE):
+        attempt = functools.partial(solve, len(runs))
+        began = time.perf_counter()
+        error = np.nan_to_num(np.abs(attempt() - exact).max(), nan=np.inf)
+        seconds = time.perf_counter() - began
+        if seconds < 0.5:
+            seconds = min(timeit.repeat(attempt, number=1, repeat=3))
+        runs.append((seconds, error))
+    return runs
+
+
+def _front(runs):
+    """The runs that are more accurate than every quicker one."""
+    return [(t, e) for t, e in sorted(runs) if e < min([1, *(b for a, b in runs if a < t)])]
+
+
 def main(out):
     figure = Figure((9, 3.8), dpi=110, layout="constrained")
     for axes, cells in zip(figure.subplots(1, 2, sharey=True), (9, 64), strict=True):
         line = Line(cells)
-        for name in ("vide_fem", "voles", "pycaputo"):
-            if name == "voles" and cells > 9:
-                print(f"{cells} cells, voles     takes singular kernels for 8 unknowns at most")
-                continue
-            solve, runs, N = getattr(line, name), [], 4
-            solve(N)  # Compiles and imports.
-            while not runs or (runs[-1][1] > 1e-6 and runs[-1][0] < 3):
-                began = time.perf_counter()
-                error = np.abs(solve(N) - line.exact).max()
-                runs.append((time.perf_counter() - began, np.nan_to_num(error, nan=np.inf)))
-                N *= 2
-            times = [
-                next((f"{t:.3g} s" for t, e in runs if e < x), "not reached") for x in (1e-4, 1e-6)
-            ]
-            last = f"last run: {runs[-1][1]:.1e} in {runs[-1][0]:.3g} s"
-            print(
-                f"{cells} cells, {name:<9} 1e-4: {times[0]:<12} 1e-6: {times[1]:<12} {last}",
-                flush=True,
-            )
-            axes.loglog(
-                *np.transpose([run for run in runs if run[1] < 1]).reshape(2, -1), "o-", label=name
-            )
+        degrees = [functools.partial(line.voles, points=p, order=q) for p, q in VOLES]
+        packages = {"vide_fem": [line.vide_fem], "pycaputo": [line.pycaputo], "voles": degrees}
+        if cells > 9:
+            del packages["voles"]  # It takes singular kernels for 8 unknowns at most.
+        for name, solvers in packages.items():
+            runs = _front([run for solve in solvers for run in _runs(solve, line.exact)])
+            times = [next((f"{t:.3g} s" for t, e in runs if e < x), "not reached") for x in ERRORS]
+            found = "".join(f"{x:.0e}: {t:<13}" for x, t in zip(ERRORS, times, strict=True))
+            last = f"best: {runs[-1][1]:.1e} in {runs[-1][0]:.3g} s"
+            print(f"{cells:>2} cells, {name:<9} {found} {last}", flush=True)
+            axes.loglog(*np.transpose(runs), "o-", markersize=4, label=name)
         axes.set(title=f"{cells} cells", xlabel="seconds", ylabel="error at t = 1")
         axes.grid(alpha=0.3)
         axes.legend()

@@ -1,108 +1,105 @@
-"""Run the benchmarks, one at a time with one thread a rank, and print them beside their targets.
+"""Run the benchmarks, one at a time with one thread a rank.
 
     python benchmarks/run.py [GROUP ...]
 
-Keep the machine idle. Figures and plots go to out/bench.
+Keep the machine idle. Figures and plots go to out/bench. CN is the package's Crank-Nicolson.
 """
 
-import functools
-import json
 import os
 import subprocess
 import sys
-from pathlib import Path
+from dataclasses import replace
 
-HERE, OUT = Path(__file__).parent, Path("out/bench")
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
 
+from errors import solver_tolerance, steps_for, true_error
+from problems import Benchmark, Year
+from timing import HERE, OUT, baseline, compare, measure, ours, report
 
-@functools.cache
-def measure(solver, cells, steps, ranks=1, **more):
-    problem = {"cells": cells, "steps": steps, **more}
-    command = [sys.executable, HERE / "measure.py", solver, json.dumps(problem)]
-    launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
-    output = subprocess.run(
-        launcher + command, check=True, stdout=subprocess.PIPE, text=True
-    ).stdout
-    figures = json.loads(output.splitlines()[-1])
-    with open(OUT / "figures.jsonl", "a") as file:
-        print(json.dumps({"run": solver, "ranks": ranks, **problem, **figures}), file=file)
-    return figures
+SQUARE, MOVING = Benchmark(256), Benchmark(256, load="moving")
 
 
-def report(what, value, target="", detail=""):
-    print(f"{what:<56}{value:8.2f}  {target:<8} {detail}", flush=True)
+def at_error(what, benchmark, error, checked, ranks=1):
+    """Automatic steps against the graded ones that reach an error on the mesh of ``checked``."""
+    steps, run = steps_for(checked, error), ours(benchmark, ranks=ranks, tol=error)
+    graded = ours(benchmark, ranks=ranks, steps=steps, rtol=solver_tolerance(error))
+    assert abs(run["norm"] / graded["norm"] - 1) < 100 * error, "The two runs disagree."
+    counts = f"{run['steps']} steps, {run['iterations']} solves"
+    report(f"{what}: true error / tolerance", true_error(checked, error) / error, counts)
+    compare(f"{what}: time / CN with {steps} steps", run, graded)
+    return run, graded
 
 
-def compare(what, target, a, b):
-    report(
-        what, a["seconds"] / b["seconds"], target, f"{a['seconds']:.1f} s / {b['seconds']:.1f} s"
-    )
-
-
-def against_heat(what, target, *size, **more):
+def accuracy():
+    cases = [(SQUARE, 1e-4), (SQUARE, 1e-6), (SQUARE, 1e-8), (MOVING, 1e-6)]
+    for benchmark, error in cases:
+        what = f"256^2, {benchmark.load} load, {error:.0e}"
+        checked = replace(benchmark, cells=96) if error < 1e-7 else benchmark
+        run, graded = at_error(what, benchmark, error, checked)
+        compare(f"{what}: time / heat", run, baseline("heat", benchmark, graded["steps"]))
+        compare(f"{what}: time / the fixed load at 1e-6", run, ours(SQUARE, ranks=1, tol=1e-6))
     compare(
-        f"{what}: time / heat", target, *(measure(x, *size, **more) for x in ("vide_fem", "heat"))
+        "1e-6: time / heat, N 1700", ours(SQUARE, ranks=1, tol=1e-6), baseline("heat", SQUARE, 1700)
     )
 
 
-def baselines():
-    ours = measure("vide_fem", 256, 1024)
-    for name, target in (("expert", "> 2.5"), ("textbook", "> 4")):
-        theirs = measure(name, 256, 1024)
-        assert abs(theirs["norm"] / ours["norm"] - 1) < 1e-3, f"{name} solves another problem"
-        compare(f"256^2, N 1024: {name} / vide_fem", target, theirs, ours)
+def large():
+    square, cube = Benchmark(1024), Benchmark(64, dim=3)
+    cases = [("1024^2 on 2 ranks", square, SQUARE, 2), ("64^3", cube, replace(cube, cells=24), 1)]
+    for what, benchmark, checked, ranks in cases:
+        run, graded = at_error(f"{what}, 1e-5", benchmark, 1e-5, checked, ranks)
+        sizes = f"{run['bytes'] / 1e9:.2f} GB / {graded['bytes'] / 1e9:.2f} GB"
+        report(f"{what}, 1e-5: peak memory / CN", run["bytes"] / graded["bytes"], sizes)
+    one, two = (ours(square, ranks=ranks, tol=1e-5) for ranks in (1, 2))
+    compare("1024^2, 1e-5: 1 rank / 2 ranks", one, two)
+    compare("ten times the dofs, 324^2 to 1024^2: time", one, ours(Benchmark(324), tol=1e-5))
 
 
-def steps():
-    few, many = (measure("vide_fem", 256, N) for N in (1024, 10240))
-    compare("ten times the steps: time", "< 12", many, few)
-    report("ten times the steps: peak memory", many["bytes"] / few["bytes"], "< 1.3")
-
-
-def heat():
-    against_heat("fixed load, 512^2, N 1024", "< 1.25", 512, 1024)
-    phases = measure("vide_fem", 512, 1024)["time"]
-    split = ", ".join(f"{name} {x / sum(phases.values()):.0%}" for name, x in phases.items())
-    report("history's share of that run", phases["history"] / sum(phases.values()), "< 0.15", split)
-    against_heat("fixed load, 256^2, N 8192", "< 0.6", 256, 8192)
-    against_heat("moving load, 512^2, N 1024", "< 2", 512, 1024, load="moving")
-    against_heat("fixed load, 64^3, N 256", "< 1.5", 64, 256, dim=3)
-
-
-def size():
-    one, two = (measure("vide_fem", 1024, 512, ranks) for ranks in (1, 2))
-    compare("1024^2, N 512: 1 rank / 2 ranks", "> 1.6", one, two)
-    report("1024^2, N 512, 2 ranks: GB in all", two["bytes"] / 1e9, "< 3.5")
-    report(
-        "1024^2, N 256, 2 ranks: GB in all", measure("vide_fem", 1024, 256, 2)["bytes"] / 1e9, "< 6"
-    )
-    compare(
-        "ten times the dofs, 324^2 to 1024^2, N 512: time",
-        "< 14",
-        one,
-        measure("vide_fem", 324, 512),
-    )
-
-
-def line():
-    runs = (measure(name, 256, 100_000, dim=1) for name in ("vide_fem", "bare"))
-    compare("1D, 256 cells, N 100,000: time / bare loop", "< 10", *runs)
+def year():
+    for outside in ("transfer", "value"):
+        runs = (ours(Year(60, outside), tol=1e-3, scheme=scheme) for scheme in ("dg", "cn"))
+        compare(f"a year of hourly data ({outside}), 1e-3: time / automatic CN", *runs)
 
 
 def variants():
-    against_heat("P2, 128^2, N 256", "", 128, 256, variant="P2")
-    for variant in ("unstructured", "five terms", "no A", "semilinear"):
-        against_heat(f"{variant}, 256^2, N 256", "", 256, 256, variant=variant)
-    against_heat("load with no structure, 256^2, N 256", "", 256, 256, load="rough")
-    runs = (measure(name, 256, 256, load="rough") for name in ("vide_fem", "unrecycled"))
-    compare("the same: time / time with no recycled basis", "", *runs)
+    for variant in ("P2", "unstructured", "five terms", "no A", "semilinear"):
+        benchmark = Benchmark(128 if variant == "P2" else 256, variant=variant)
+        what = f"{variant}, 1e-5"
+        run, graded = at_error(
+            what, benchmark, 1e-5, replace(benchmark, cells=benchmark.cells // 4)
+        )
+        compare(f"{what}: time / heat", run, baseline("heat", benchmark, graded["steps"]))
+
+
+def fixed():
+    few, many = (ours(SQUARE, steps=N) for N in (1024, 10240))
+    compare("CN, 256^2, N 1024: time / heat", few, baseline("heat", SQUARE, 1024))
+    for what, benchmark, N, source in [
+        ("moving load, N 1024", MOVING, 1024, "exact"),
+        ("load with no structure, N 256", Benchmark(256, load="rough"), 256, "gauss"),
+        ("64^3, N 256", Benchmark(64, dim=3), 256, "exact"),
+    ]:
+        run = ours(benchmark, steps=N, source=source)
+        compare(f"CN, {what}: time / heat", run, baseline("heat", benchmark, N))
+    compare("CN, ten times the steps: time", many, few)
+    report("CN, ten times the steps: peak memory", many["bytes"] / few["bytes"])
+    line = Benchmark(256, dim=1)
+    bare = measure("bare", line, steps=100_000, solver="petsc")
+    compare("CN, 1D, 256 cells, N 100,000: time / bare loop", ours(line, steps=100_000), bare)
+
+
+def baselines():
+    run = ours(SQUARE, steps=1024)
+    for name in ("expert", "textbook"):
+        theirs = baseline(name, SQUARE, 1024)
+        assert abs(theirs["norm"] / run["norm"] - 1) < 1e-3, f"{name} solves another problem"
+        compare(f"256^2, N 1024: {name} / CN", theirs, run)
 
 
 def guesses():
-    ours = measure("vide_fem", 256, 512)
-    for name in ("unrecycled", "fischer", "pod"):
-        compare(f"256^2, N 512: guess {name} / recycled basis", "", measure(name, 256, 512), ours)
+    for guess in ("extrapolation", "fischer", "pod"):
+        runs = ours(SQUARE, steps=512, guess=guess), ours(SQUARE, steps=512)
+        compare(f"CN, 256^2, N 512: guess {guess} / recycled basis", *runs)
 
 
 def sweeps():
@@ -116,14 +113,11 @@ def rivals():
 
 
 if __name__ == "__main__":
-    groups = {
-        f.__name__: f for f in (baselines, steps, heat, size, line, variants, guesses, sweeps)
-    }
-    chosen = sys.argv[1:] or list(groups)
-    groups["rivals"] = rivals
+    usual = (accuracy, large, year, variants, fixed, baselines, guesses, sweeps)
+    groups = {group.__name__: group for group in (*usual, rivals)}
+    chosen = sys.argv[1:] or [group.__name__ for group in usual]
     if unknown := set(chosen) - set(groups):
         sys.exit(f"There is no group {unknown.pop()}. The groups are: {', '.join(groups)}.")
     OUT.mkdir(parents=True, exist_ok=True)
-    print(f"{'':<56}{'measured':>8}  target")
     for name in chosen:
         groups[name]()

@@ -22,13 +22,11 @@ def main(report, out):
     timed("run", "--set", "n=4")  # Compiles the forms.
     grid = ["--vary", f"a1={','.join(ORDERS)}", "--vary", f"a2={','.join(ORDERS)}"]
     one, two = (timed("sweep", *grid, ranks=ranks) for ranks in (1, 2))
-    report("sweep of 64 points: 1 rank / 2 ranks", one / two, "> 1.8", f"{one:.1f} s / {two:.1f} s")
+    report("sweep of 64 points: 1 rank / 2 ranks", one / two, f"{one:.1f} s / {two:.1f} s")
     pairs = itertools.product(ORDERS, ORDERS)
     apart = sum(timed("run", "--set", f"a1={a}", "--set", f"a2={b}") for a, b in pairs)
-    report("64 separate runs / the sweep on 1 rank", apart / one, "> 1.5", f"{apart:.1f} s")
+    report("64 separate runs / the sweep on 1 rank", apart / one, f"{apart:.1f} s")
     wall = timed("sweep", "--vary", "a1=0.1:0.9:7", "--vary", "n=32,256,2048", ranks=2)
     busy = [json.loads(x.read_text())["seconds"] for x in out.glob("sweep/points/*/result.json")]
     spread = f"points take {min(busy):.1f} to {max(busy):.1f} s"
-    report(
-        "uneven points: share of time that 2 ranks are busy", sum(busy) / 2 / wall, "> 0.85", spread
-    )
+    report("uneven points: share of time that 2 ranks are busy", sum(busy) / 2 / wall, spread)

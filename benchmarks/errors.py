@@ -1,0 +1,51 @@
+"""The true error of a run in time, and the Crank-Nicolson steps that an error takes.
+
+The error is the largest L2 distance from a run at a hundredth of that error, over the largest norm.
+Crank-Nicolson is judged at its nodes alone, and Galerkin steps within them too.
+"""
+
+import functools
+import itertools
+
+import vide_fem as vf
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+
+def true_error(benchmark, error, steps=None):
+    """That of Crank-Nicolson with these steps, or else of a run with ``error`` as its tolerance."""
+    problem, exact, norm = _reference(benchmark, error / 100)
+    if steps:
+        states = vf.steps(problem, vf.Graded(1.0, steps), rtol=solver_tolerance(error))
+    else:
+        pairs = itertools.pairwise(vf.steps(problem, vf.Adaptive(1.0, error)))
+        states = (b.at(b.t - s * (b.t - a.t)) for a, b in pairs for s in (0.93, 0.7, 0.4, 0))
+    found = []
+    for state in states:
+        expected = next(x for x in exact if x.t >= state.t).at(state.t).u.x.array
+        found.append((norm(state.u.x.array - expected), norm(expected)))
+    return np.divide(*np.max(found, axis=0))
+
+
+@functools.cache
+def steps_for(benchmark, error):
+    """From a run of 400 steps and the order 2, corrected by one more run."""
+    steps = 400
+    for _ in range(2):
+        steps = round(steps * (true_error(benchmark, error, steps) / error) ** 0.5)
+    return steps
+
+
+def solver_tolerance(error):
+    """The loosest ``rtol`` that leaves Crank-Nicolson's error as it is."""
+    return error / 10
+
+
+@functools.lru_cache(1)
+def _reference(benchmark, tol):
+    problem = benchmark.problem()
+    u, v = ufl.TrialFunction(problem.V), ufl.TestFunction(problem.V)
+    mass = fem.assemble_matrix(fem.form(u * v * ufl.dx)).to_scipy().copy()
+    return problem, list(vf.steps(problem, vf.Adaptive(1.0, tol))), lambda x: (x @ mass @ x) ** 0.5

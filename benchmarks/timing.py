@@ -1,0 +1,46 @@
+"""Timed runs, each in a process of its own, and how they are reported."""
+
+import dataclasses
+import functools
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+HERE, OUT = Path(__file__).parent, Path("out/bench")
+BRIEF = 20  # Seconds. Shorter runs are timed three times, and the quickest counts.
+
+
+@functools.cache
+def measure(name, benchmark, ranks=1, **settings):
+    fields = dataclasses.asdict(benchmark)
+    command = [sys.executable, HERE / "measure.py", name, type(benchmark).__name__]
+    command += map(json.dumps, (fields, settings))
+    launcher, runs = ["mpirun", "-n", str(ranks)] if ranks > 1 else [], []
+    while not runs or (len(runs) < 3 and runs[0]["seconds"] < BRIEF):
+        output = subprocess.run(launcher + command, check=True, stdout=subprocess.PIPE, text=True)
+        runs.append(json.loads(output.stdout.splitlines()[-1]))
+    figures = min(runs, key=lambda run: run["seconds"])
+    with open(OUT / "figures.jsonl", "a") as file:
+        print(json.dumps({"run": name, "ranks": ranks, **fields, **settings, **figures}), file=file)
+    return figures
+
+
+def ours(benchmark, **settings):
+    return measure("vide_fem", benchmark, **settings)
+
+
+def baseline(name, benchmark, steps):
+    """A baseline with the solver that is the faster for it in a run of fewer steps."""
+    solvers = ("gamg", "icc") if benchmark.dim == 3 else ("mumps", "petsc")
+    trial = steps if name == "heat" else 16
+    best = min(solvers, key=lambda x: measure(name, benchmark, steps=trial, solver=x)["seconds"])
+    return measure(name, benchmark, steps=steps, solver=best)
+
+
+def report(what, value, detail=""):
+    print(f"{what:<62}{value:8.3g}  {detail}", flush=True)
+
+
+def compare(what, a, b):
+    report(what, a["seconds"] / b["seconds"], f"{a['seconds']:.1f} s / {b['seconds']:.1f} s")
