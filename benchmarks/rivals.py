@@ -26,7 +26,7 @@ from pycaputo.fode import caputo
 from scipy import linalg
 
 ALPHA, ERRORS, PATIENCE = 0.5, (1e-4, 1e-6, 1e-8), 10.0
-VOLES = [(3, 1), (4, 2), (5, 2), (6, 2), (8, 3)]  # Points in a step, and the order of the grading.
+VOLES = [(3, 1), (4, 2), (5, 2), (5, 3)]  # Points in a step, at most 5, and the grading's order.
 
 
 class Line:
