@@ -23,7 +23,7 @@ lint:
 	$(ENV) --with lint,test python3 -m ruff format --check .
 	$(ENV) --with lint,test python3 -m mypy
 
-# All groups take about 45 minutes. Choose some with: make bench ONLY="baselines steps"
+# All groups take about an hour. Choose some with: make bench ONLY="accuracy large"
 bench:
 	$(ENV) $(if $(filter rivals,$(ONLY)),--with rivals) python3 benchmarks/run.py $(ONLY)
 

@@ -2,9 +2,10 @@
 
 import dataclasses
 import json
-import resource
+import re
 import sys
 import time
+from pathlib import Path
 
 import vide_fem as vf
 from mpi4py import MPI
@@ -40,7 +41,9 @@ def run(name, benchmark, settings):
         u = getattr(baselines, name)(problem, times, settings["solver"], benchmark.factor)
     comm.barrier()
     seconds = time.perf_counter() - began + getattr(u, "seconds_left", 0.0)
-    peak = comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) * 1024
+    # getrusage would count the memory of the process that started this one.
+    peak = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]
+    peak = comm.allreduce(int(peak)) * 1024
     return {"seconds": seconds, "bytes": peak, "norm": u.x.petsc_vec.norm(), **extra}
 
 
