@@ -6,9 +6,10 @@ from typing import Any
 
 from mpi4py import MPI
 
+import basix
 import numpy as np
 import ufl
-from dolfinx import fem, mesh
+from dolfinx import cpp, fem, graph, mesh
 
 
 def interpolation_points(V: fem.FunctionSpace) -> np.ndarray:
@@ -18,15 +19,23 @@ def interpolation_points(V: fem.FunctionSpace) -> np.ndarray:
 
 
 def create_mesh(
-    comm: MPI.Comm, cells: np.ndarray, points: np.ndarray, element: ufl.Mesh
+    comm: MPI.Comm, cells: np.ndarray, points: np.ndarray, element: ufl.Mesh, branches: bool
 ) -> mesh.Mesh:
-    """A distributed mesh with a layer of ghost cells, which interior facets need. Collective."""
+    """A distributed mesh with a layer of ghost cells, which interior facets need. Collective.
+
+    A mesh that ``branches`` stays on the ranks that give its cells: DOLFINx takes a facet that two
+    cells of one rank share to be no other rank's.
+    """
     ghosts = mesh.GhostMode.shared_facet
     options: dict[str, Any] = {}
     if "max_facet_to_cell_links" in inspect.signature(mesh.create_mesh).parameters:
-        partitioner = mesh.create_cell_partitioner(ghosts, 2)
+        options["max_facet_to_cell_links"] = links = None if branches else 2
+        partitioner = mesh.create_cell_partitioner(ghosts, links)
     else:
         partitioner = mesh.create_cell_partitioner(ghosts)
+    if branches:
+        here = graph.adjacencylist(np.full((len(cells), 1), comm.rank, dtype=np.int32))
+        partitioner = lambda *_: getattr(here, "_cpp_object", here)  # noqa: E731
     if comm.size > 1:
         options["partitioner"] = partitioner
     return mesh.create_mesh(comm, cells=cells, x=points, e=element, **options)
@@ -36,6 +45,41 @@ def geometry_dofmap(domain: mesh.Mesh) -> np.ndarray:
     """The nodes of each local cell."""
     geometry = domain.geometry
     return geometry.dofmaps[0] if hasattr(type(geometry), "dofmaps") else geometry.dofmap
+
+
+def corners_of(domain: mesh.Mesh, dim: int, entities: np.ndarray) -> np.ndarray:
+    """The nodes at the corners of some cells or facets. Collective."""
+    top, nodes = domain.topology.dim, geometry_dofmap(domain)
+    local = np.array(basix.topology(domain.basix_cell())[dim])
+    if dim == top:
+        return nodes[entities, : local.shape[1]]
+    for pair in ((dim, top), (top, dim)):
+        domain.topology.create_connectivity(*pair)
+    to_cell, to_entity = (
+        domain.topology.connectivity(dim, top),
+        domain.topology.connectivity(top, dim),
+    )
+    cells = to_cell.array[to_cell.offsets[entities]]
+    sides = np.argmax(to_entity.array.reshape(-1, len(local))[cells] == entities[:, None], axis=1)
+    return nodes[cells[:, None], local[sides]]
+
+
+def collapsed(V: fem.FunctionSpace) -> tuple[fem.FunctionSpace, np.ndarray]:
+    """A subspace as a space of its own, and its dofs in the parent. Collective."""
+    W, dofs = V.collapse()
+    return W, np.asarray(dofs, dtype=np.int32).ravel()
+
+
+def on_exterior(tags: Any, domain: cpp.mesh.Mesh_float64) -> Any:
+    """Facet tags without the interior facets, which DOLFINx 0.10 would count in ``ds``."""
+    if not isinstance(tags, mesh.MeshTags):
+        return tags
+    domain.topology.create_connectivity(tags.dim, tags.dim + 1)
+    outer = np.isin(tags.indices, cpp.mesh.exterior_facet_indices(domain.topology))
+    kept = type(tags._cpp_object)(
+        domain.topology, tags.dim, tags.indices[outer], tags.values[outer]
+    )
+    return mesh.MeshTags(kept)
 
 
 def coordinate_map(domain: mesh.Mesh) -> Any:

@@ -6,16 +6,8 @@ import basix
 import numpy as np
 from dolfinx import cpp, mesh
 
+from .nodes import DEGREES, SERENDIPITY
 from .raw import CORNERS, DIMENSIONS, Block, Group, RawMesh, joined
-
-_DEGREES = {
-    "interval": {2: 1, 3: 2, 4: 3},
-    "triangle": {3: 1, 6: 2, 10: 3},
-    "quadrilateral": {4: 1, 9: 2, 16: 3},
-    "tetrahedron": {4: 1, 10: 2, 20: 3},
-    "hexahedron": {8: 1, 27: 2},
-}
-_SERENDIPITY = {("quadrilateral", 8): 9, ("hexahedron", 20): 27}
 
 
 @dataclass
@@ -35,6 +27,8 @@ class CleanMesh:
     points: np.ndarray
     cells: np.ndarray
     groups: Groups
+    notes: list[str]
+    branches: bool = False
 
 
 def clean(raw: RawMesh) -> CleanMesh:
@@ -45,13 +39,17 @@ def clean(raw: RawMesh) -> CleanMesh:
         raise ValueError("it has no cells. Mesh the geometry before you save it")
     if any(b.nodes.min() < 0 or b.nodes.max() >= len(raw.points) for b in blocks):
         raise ValueError("an element uses a node that is not defined")
-    points = np.pad(raw.points, ((0, 0), (0, 3 - raw.points.shape[1])))
+    if any(len(x) and (x.min() < 0 or x.max() >= len(raw.points)) for x in raw.node_sets.values()):
+        raise ValueError("a set has a node that is not defined")
+    if raw.points.ndim != 2 or not 1 <= raw.points.shape[1] <= 3:
+        raise ValueError("its nodes do not have 1 to 3 coordinates")
+    points = np.pad(raw.points.astype(float), ((0, 0), (0, 3 - raw.points.shape[1])))
     top = [block for block in blocks if DIMENSIONS[block.shape] == dim]
     kinds = {(block.shape, block.nodes.shape[1]) for block in top}
     if kinds == {("triangle", 3), ("quadrilateral", 4)}:
         top, kinds = [_as_triangles(block, points) for block in top], {("triangle", 3)}
     shape, width = next(iter(kinds))
-    if len(kinds) > 1 or _SERENDIPITY.get((shape, width), width) not in _DEGREES.get(shape, ()):
+    if len(kinds) > 1 or SERENDIPITY.get((shape, width), width) not in DEGREES.get(shape, ()):
         listed = " and ".join(f"{count}-node {name} cells" for name, count in sorted(kinds))
         raise ValueError(
             f"it has {listed}. Mesh it with one kind: triangles, quadrilaterals, tetrahedra or "
@@ -72,7 +70,7 @@ def clean(raw: RawMesh) -> CleanMesh:
     renumbered = np.full(len(points), -1)
     renumbered[used] = np.arange(len(used))
     points = points[used]
-    if not np.isfinite(points).all():
+    if not np.all(np.abs(points) < 1e100):
         raise ValueError("some coordinates are NaN or infinite")
     spanned = np.flatnonzero(np.abs(points).max(axis=0) > 1e-13 * np.ptp(points, axis=0).max())
     points = points[:, : max(dim, spanned.max(initial=0) + 1)]
@@ -84,10 +82,19 @@ def clean(raw: RawMesh) -> CleanMesh:
         if DIMENSIONS[b.shape] == dim - 1 and CORNERS[b.shape] == count and b.groups
     ]
     facets, boundaries = joined(sides) if sides else (np.empty((0, count), dtype=np.int64), {})
-    taken = {group.name for group in boundaries}
-    node_sets = {g: renumbered[nodes] for g, nodes in raw.node_sets.items() if g.name not in taken}
+    node_sets = {group: renumbered[nodes] for group, nodes in raw.node_sets.items()}
     groups = Groups(regions, np.sort(renumbered[facets], axis=1), boundaries, node_sets)
-    return CleanMesh(shape, _DEGREES[shape][cells.shape[1]], points, renumbered[cells], groups)
+    notes = list(dict.fromkeys(raw.notes))
+    # Gmsh's spare lines are those of its geometry. Elsewhere they are rods or sheets of the body.
+    for block in () if raw.gmsh_order else blocks:
+        loose = np.sum(np.any(renumbered[block.nodes[:, : CORNERS[block.shape]]] < 0, axis=1))
+        if loose and 0 < DIMENSIONS[block.shape] < dim:
+            notes.append(
+                f"{loose} {block.shape} element(s) that stick out of the cells are left out"
+            )
+    return CleanMesh(
+        shape, DEGREES[shape][cells.shape[1]], points, renumbered[cells], groups, notes
+    )
 
 
 def unique_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -120,7 +127,7 @@ def _in_dolfinx_order(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Permute the nodes, and give serendipity cells the face and centre nodes that they lack."""
     given: int = cells.shape[1]
-    width = _SERENDIPITY.get((shape, given), given)
+    width = SERENDIPITY.get((shape, given), given)
     permutation = cpp.io.perm_gmsh if gmsh_order else cpp.io.perm_vtk
     order = permutation(getattr(mesh.CellType, shape), width)
     cells = np.pad(cells, ((0, 0), (0, width - given)))[:, order]

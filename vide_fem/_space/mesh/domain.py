@@ -2,6 +2,7 @@
 
 import difflib
 import numbers
+import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -87,10 +88,15 @@ class Domain:
 
     A part is selected by its name, its number, or a list of them. No selection means all of
     the domain, or all of its exterior boundary.
+
+    Attributes:
+        notes: What `read_mesh` warned of.
     """
 
-    def __init__(self, domain: mesh.Mesh, regions: Members, boundaries: Members) -> None:
-        self.mesh = domain
+    def __init__(
+        self, domain: mesh.Mesh, regions: Members, boundaries: Members, notes: Iterable[str] = ()
+    ) -> None:
+        self.mesh, self.notes = domain, tuple(notes)
         self._regions = _Tags(domain, domain.topology.dim, "region", regions)
         self._boundaries = _Tags(domain, domain.topology.dim - 1, "boundary", boundaries)
         self._exterior = facets_of(domain, None)
@@ -132,6 +138,13 @@ class Domain:
                 raise InputError(
                     f"The boundary {group} lies inside the mesh, where ds is zero. "
                     "Integrate over an interface with domain.dS(...)."
+                )
+            if self._counts[group][1] and self.mesh.comm.rank == 0:
+                warnings.warn(
+                    f"{self._counts[group][1]:.0f} facet(s) of the boundary {group} are interior. "
+                    "A flux, like any integral over ds, leaves them out. Split the group in your "
+                    "mesher.",
+                    stacklevel=2,
                 )
         return self._measure("ds", self._boundaries, boundary, metadata)
 

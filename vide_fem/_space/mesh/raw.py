@@ -1,6 +1,7 @@
 """A mesh file's content in one shape, whatever its format."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -16,6 +17,15 @@ DIMENSIONS = {
     "pyramid": 3,
 }
 CORNERS = dict(zip(DIMENSIONS, (1, 2, 3, 4, 4, 8, 6, 5), strict=True))
+AXISYMMETRIC = (
+    "its {} elements are axisymmetric, and are read as flat ones. For a body of revolution, "
+    "multiply each coefficient, source and flux by the radius"
+)
+PERIODIC = (
+    "it declares periodic boundaries, which are not tied together here. They are insulated unless "
+    "you give them a condition"
+)
+PARTITION = "it is one partition of a mesh in several files, so only that part is solved. {}"
 
 
 @dataclass(frozen=True)
@@ -41,19 +51,26 @@ class Block:
 
     def tag(self, values: np.ndarray, names: dict[int, str], ungrouped: int | None) -> None:
         """Make a group of the elements that share a value."""
-        for value in np.unique(values).tolist():
+        order = np.argsort(values, kind="stable")
+        distinct, starts = np.unique(np.asarray(values)[order], return_index=True)
+        for value, rows in zip(distinct.tolist(), np.split(order, starts[1:]), strict=False):
             if value != ungrouped:
-                self.groups[Group(names.get(value), value)] = np.flatnonzero(values == value)
+                self.groups[Group(names.get(value), value)] = rows
 
 
 @dataclass
 class RawMesh:
-    """Points and elements, with the nodes of each in Gmsh's or in VTK's order."""
+    """Points and elements, with the nodes of each in Gmsh's or in VTK's order.
+
+    Attributes:
+        notes: What the file says that could change the answer, and is not acted on.
+    """
 
     points: np.ndarray
     blocks: list[Block]
     gmsh_order: bool = False
     node_sets: dict[Group, np.ndarray] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
 
 
 def joined(blocks: list[Block]) -> tuple[np.ndarray, dict[Group, np.ndarray]]:
@@ -69,6 +86,8 @@ def joined(blocks: list[Block]) -> tuple[np.ndarray, dict[Group, np.ndarray]]:
 
 def positions(labels: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """Where each of the ``wanted`` node labels stands in ``labels``."""
+    if not len(labels):
+        raise ValueError("it has elements but no nodes")
     order = np.argsort(labels, kind="stable")
     found = order[np.searchsorted(labels[order], wanted).clip(max=len(labels) - 1)]
     if np.any(labels[found] != wanted):
@@ -76,11 +95,29 @@ def positions(labels: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     return found
 
 
-def decoded(data: bytes) -> str:
-    """Text in UTF-8, in UTF-16 or in the Windows code page."""
-    if data[:2] in (b"\xff\xfe", b"\xfe\xff"):
-        return data.decode("utf-16")
-    try:
-        return data.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return data.decode("cp1252", errors="replace")
+def relabel(blocks: list[Block], labels: np.ndarray, points: np.ndarray) -> None:
+    """Replace the node labels in the blocks by rows of ``points``."""
+    order = np.argsort(labels, kind="stable")
+    twice = np.flatnonzero(np.diff(labels[order]) == 0)
+    for i in twice[np.any(points[order[twice]] != points[order[twice + 1]], axis=1)][:1]:
+        raise ValueError(f"node {labels[order[i]]} is defined twice, at different places")
+    if blocks:
+        nodes = positions(labels, np.concatenate([block.nodes.ravel() for block in blocks]))
+        ends = np.cumsum([block.nodes.size for block in blocks])
+        for block, part in zip(blocks, np.split(nodes, ends[:-1]), strict=True):
+            block.nodes = part.reshape(block.nodes.shape)
+
+
+def tagged(
+    shape: str, nodes: np.ndarray, values: np.ndarray, names: dict[int, str] | None = None
+) -> Block:
+    """A block in which the elements that share a value are a group."""
+    block = Block(shape, nodes)
+    block.tag(values, names or {}, ungrouped=None)
+    return block
+
+
+def sides(block: Block, rows: np.ndarray, corners: Sequence[int], group: Group) -> Block:
+    """One side of some elements, given by the places of its corners, as members of a group."""
+    shape = ("point", "interval", "triangle", "quadrilateral")[len(corners) - 1]
+    return Block(shape, block.nodes[rows][:, corners], {group: np.arange(len(rows))})

@@ -20,6 +20,7 @@ from ..problem.boundary import facets_of
 from .clean import CleanMesh, Groups, clean, unique_rows
 from .domain import Domain, Members
 from .raw import Group, RawMesh
+from .sources import used
 
 
 def read_mesh(
@@ -29,7 +30,9 @@ def read_mesh(
     boundaries: str | os.PathLike[str] | None = None,
     tags: str | None = None,
 ) -> Domain:
-    """Read a Gmsh (.msh, .geo), XDMF, VTU, MED or Abaqus (.inp) mesh. Collective.
+    """Read a mesh with its names, in the format that its suffix says. Collective.
+
+    What is doubtful about it gives a warning, and is kept in `Domain.notes`.
 
     Args:
         boundaries: A second file that holds the tagged facets of the same mesh.
@@ -51,11 +54,24 @@ def read_mesh(
         shape=own.points.shape[1:],
     )
     cells, points = np.ascontiguousarray(own.cells), np.ascontiguousarray(own.points)
-    domain = create_mesh(comm, cells, points, ufl.Mesh(element))
+    domain = create_mesh(comm, cells, points, ufl.Mesh(element), own.branches)
     original = np.asarray(domain.topology.original_cell_index)
-    regions = {g: np.flatnonzero(np.isin(original, rows)) for g, rows in own.groups.regions.items()}
-    facets = _sorted(_boundaries(domain, own.groups, path))
-    return Domain(domain, _sorted(regions), facets)
+    regions = _local_rows(original, own.groups.regions)
+    facets = _sorted(_boundaries(domain, own.groups, own.notes))
+    notes = [f"In {path}, {note}." for note in own.notes]
+    for note in notes if comm.rank == 0 else ():
+        warnings.warn(note, stacklevel=2)
+    return Domain(domain, _sorted(regions), facets, notes)
+
+
+def _local_rows(labels: np.ndarray, groups: Members) -> Members:
+    """For each group of labels, where they stand in ``labels``, in which each is once at most."""
+    place = np.full(
+        max([labels.max(initial=0), *(x.max(initial=0) for x in groups.values())]) + 1, -1
+    )
+    place[labels] = np.arange(len(labels))
+    found = {group: np.unique(place[rows]) for group, rows in groups.items()}
+    return {group: rows[rows >= 0] for group, rows in found.items()}
 
 
 def _sorted(members: Members) -> Members:
@@ -66,34 +82,35 @@ def _sorted(members: Members) -> Members:
 
 
 def _load(path: Path, boundaries: Path | None, tags: str | None) -> CleanMesh:
+    # Imported here because SciPy's parts, meshio and h5py take a while to load.
+    from .checks import Inspection
+    from .formats.choice import is_dolfin, read_any
+    from .formats.dolfin import read_dolfin
+
     reading = path
     try:
-        raw = _read(path, tags)
-        if boundaries is not None:
-            reading = boundaries
-            _attach(raw, _read(boundaries, None))
-            reading = path
-        return clean(raw)
+        for file in filter(None, (path, boundaries)):
+            if not used(file).is_file():
+                raise InputError(f"There is no mesh file {file}. Check the name and the folder.")
+        with np.errstate(all="ignore"):
+            raw = read_dolfin(path, boundaries) if is_dolfin(path) else read_any(path, tags)
+            if boundaries is not None and not is_dolfin(path):
+                reading = boundaries
+                _attach(raw, read_any(boundaries, None))
+                reading = path
+            result = clean(raw)
+            inspection = Inspection(result)
+            result.notes += inspection.findings()
+        return dataclasses.replace(result, branches=inspection.branches)
     except InputError:
         raise
     except Exception as error:  # The readers of a damaged file fail in many ways.
-        cause = str(error) if type(error) is ValueError else f"{type(error).__name__}: {error}"
+        cause = str(error)
+        if type(error) is not ValueError:
+            cause = (
+                f"it is damaged, cut short or in another format ({type(error).__name__}: {error})"
+            )
         raise InputError(f"Cannot read the mesh {reading}: {cause.rstrip('.')}.") from error
-
-
-def _read(path: Path, tags: str | None) -> RawMesh:
-    # Imported here because meshio and h5py take a while to load.
-    from . import abaqus, generic, msh, xdmf
-
-    if not path.is_file():
-        raise InputError(f"There is no mesh file {path}. Check the name and the folder.")
-    suffix = path.suffix.lower()
-    if suffix in (".xdmf", ".xmf"):
-        return xdmf.read_xdmf(path, tags)
-    own = {".msh": msh.read_msh, ".geo": msh.read_geo, ".inp": abaqus.read_abaqus}
-    if suffix in (".msh2", ".msh4"):
-        suffix = ".msh"
-    return own[suffix](path) if suffix in own else generic.read_generic(path, tags)
 
 
 def _attach(raw: RawMesh, other: RawMesh) -> None:
@@ -112,9 +129,10 @@ def _attach(raw: RawMesh, other: RawMesh) -> None:
                 raise ValueError("its points are not those of the mesh. Export both files together")
             block.nodes = nearest[block.nodes]
     raw.blocks += other.blocks
+    raw.notes += other.notes
 
 
-def _boundaries(domain: mesh.Mesh, groups: Groups, path: object) -> Members:
+def _boundaries(domain: mesh.Mesh, groups: Groups, notes: list[str]) -> Members:
     """The local facets of each group, matched by their corners."""
     topology, dim, comm = domain.topology, domain.topology.dim, domain.comm
     exterior = facets_of(domain, None)
@@ -128,19 +146,31 @@ def _boundaries(domain: mesh.Mesh, groups: Groups, path: object) -> Members:
     listed, found = np.split(labels, [len(groups.facets)])
 
     members: dict[Group, np.ndarray] = {}
-    for group, rows in groups.boundaries.items():
-        facets = candidates[np.isin(found, listed[rows])]
+    for group, rows in _local_rows(
+        found, {g: listed[x] for g, x in groups.boundaries.items()}
+    ).items():
+        facets = candidates[rows]
         count = summed(comm, np.array([np.sum(facets < numbering.size_local)]))[0]
         if count:
             members[group] = facets
-        if count < len(np.unique(listed[rows])) and comm.rank == 0:
-            warnings.warn(
-                f"In {path}, {'part' if count else 'all'} of the boundary {group} touches no cell "
-                "and is left out. Check that every part of the domain was meshed and saved.",
-                stacklevel=3,
+        if count < len(np.unique(listed[groups.boundaries[group]])):
+            notes.append(
+                f"{'part' if count else 'all'} of the boundary {group} touches no cell and is left "
+                "out. Check that every part of the domain was meshed and saved"
             )
     for group, points in groups.node_sets.items():
         facets = exterior[np.isin(corners[exterior], points).all(axis=1)]
+        # A set of nodes gives way to facets of the same name or number.
+        rivals = [
+            x
+            for x in members
+            if (x.name and x.name == group.name)
+            or (x.number is not None and x.number == group.number)
+        ]
+        if rivals and not anywhere(comm, not np.array_equal(np.sort(facets), members[rivals[0]])):
+            continue
         if anywhere(comm, len(facets)):
-            members[group] = facets
+            named = group.name and all(x.name != group.name for x in rivals)
+            other = Group(group.name if named else f"{group.name or group.number} (nodes)", None)
+            members[other if rivals else group] = facets
     return members

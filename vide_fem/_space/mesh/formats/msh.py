@@ -11,8 +11,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ..._errors import InputError
-from .raw import DIMENSIONS, Block, Group, RawMesh, decoded, positions
+from ...._errors import InputError
+from ..raw import DIMENSIONS, PARTITION, PERIODIC, Block, Group, RawMesh, relabel
+from ..sources import used
+from .text import content, decoded
 
 # Gmsh's element types, with their numbers of nodes.
 _ELEMENTS = {
@@ -48,6 +50,8 @@ class _Section:
         self._numbers = None if binary else np.fromstring(body, sep=" ")
 
     def take(self, kind: str | np.dtype, count: int = 1) -> np.ndarray:
+        if count < 0 or count > len(self.body):
+            raise ValueError("a section is cut short")
         if self._numbers is None:
             values = np.frombuffer(self.body, kind, count, self._at)
             self._at += values.nbytes
@@ -64,29 +68,44 @@ class _Section:
 
 
 def read_msh(path: Path) -> RawMesh:
-    data = path.read_bytes()
+    data = content(path)
     if data[:2] in (b"\xff\xfe", b"\xfe\xff"):
         data = decoded(data).encode()
     header = re.search(rb"\$MeshFormat\s+(\S+)\s+([01])\s", data[:4096])
     if header is None:
-        raise ValueError("it does not start with $MeshFormat, as Gmsh files do")
+        raise ValueError(
+            "it does not start with $MeshFormat, as Gmsh files do. The .msh files of Fluent and "
+            "FreeFEM are not read: export Nastran or Medit"
+        )
     version, binary = float(header[1]), header[2] == b"1"
     names: _Names = defaultdict(dict)
     if listing := re.search(rb"\$PhysicalNames(.*?)\$EndPhysicalNames", data, re.S):
         for dim, number, name in re.findall(r'(\d+)\s+(-?\d+)\s+"(.*)"', decoded(listing[1])):
             names[int(dim)][int(number)] = name
+    notes = _notes(data, binary, version)
     if 2 <= version < 3:
         labels, points, blocks = _version_2(data, binary, names)
     elif version == 4.1:
-        labels, points, blocks = _version_4(data, binary, names)
+        labels, points, blocks = _version_4(data, binary, names, notes)
     else:
         raise ValueError(f"Gmsh format {version:g} is not read; save it as 4.1 or 2.2")
-    if blocks:
-        nodes = positions(labels, np.concatenate([block.nodes.ravel() for block in blocks]))
-        ends = np.cumsum([block.nodes.size for block in blocks])
-        for block, part in zip(blocks, np.split(nodes, ends[:-1]), strict=True):
-            block.nodes = part.reshape(block.nodes.shape)
-    return RawMesh(points, blocks, gmsh_order=True)
+    relabel(blocks, labels, points)
+    return RawMesh(points, blocks, gmsh_order=True, notes=notes)
+
+
+def _notes(data: bytes, binary: bool, version: float) -> list[str]:
+    notes = []
+    if b"$Periodic" in data and _periodic_links(data, binary and version > 3):
+        notes.append(PERIODIC)
+    for name in ("Nodes", "Elements"):
+        if len(re.findall(rb"\n\$End" + name.encode() + rb"\s", data + b"\n")) > 1:
+            raise ValueError(f"it has several ${name} sections. Open it in Gmsh and save it again")
+    return notes
+
+
+def _periodic_links(data: bytes, binary: bool) -> bool:
+    start = data.index(b"\n", data.index(b"$Periodic")) + 1
+    return any(data[start : start + 8]) if binary else data[start : start + 30].split()[0] != b"0"
 
 
 def _element(code: int) -> tuple[str, int]:
@@ -112,6 +131,8 @@ def _version_2(data: bytes, binary: bool, names: _Names) -> tuple:
             width = 1 + tags + _element(code)[1]
             found = section.take("i4", count * width).reshape(count, width)[:, 1:].tolist()
         else:
+            if at + 3 > len(numbers) or numbers[at + 2] < 0:
+                raise ValueError("a section is cut short")
             code, count, tags = numbers[at + 1], 1, numbers[at + 2]
             found = [numbers[at + 3 : (at := at + 3 + tags + _element(code)[1])]]
         rows[code] += [[row[0] if tags else 0, *row[tags:]] for row in found]
@@ -124,8 +145,9 @@ def _version_2(data: bytes, binary: bool, names: _Names) -> tuple:
     return labels, points, blocks
 
 
-def _version_4(data: bytes, binary: bool, names: _Names) -> tuple:
-    groups = _entities(data, binary)
+def _version_4(data: bytes, binary: bool, names: _Names, notes: list[str]) -> tuple:
+    groups, partitions = _entities(data, binary)
+    absent = set(partitions.values())
     section, labels, points = _Section(data, "Nodes", binary), [], []
     for _ in range(section.take("i8", 4)[0]):
         (dim, _, parametric), count = section.take("i4", 3), int(section.take("i8")[0])
@@ -141,6 +163,9 @@ def _version_4(data: bytes, binary: bool, names: _Names) -> tuple:
             Group(names[dim].get(n), n): np.arange(count) for n in groups.get((dim, entity), ())
         }
         blocks.append(Block(shape, nodes, members))
+        absent.discard(partitions.get((dim, entity)))
+    if absent:
+        notes.append(PARTITION.format("Save it with Mesh.PartitionSplitMeshFiles = 0"))
     meshed = max((DIMENSIONS[block.shape] for block in blocks), default=3)
     if meshed < 2 and any(dim > meshed for dim, _ in groups):
         raise ValueError(
@@ -150,27 +175,34 @@ def _version_4(data: bytes, binary: bool, names: _Names) -> tuple:
     return np.concatenate(labels), np.concatenate(points), blocks
 
 
-def _entities(data: bytes, binary: bool) -> dict[tuple[int, int], list[int]]:
-    """The physical groups of each entity, by its dimension and number."""
-    groups = {}
+def _entities(data: bytes, binary: bool) -> tuple[dict, dict]:
+    """The physical groups of each entity, by its dimension and number, and its partition.
+
+    Partitions of which the file lists no entity stand under the dimension None.
+    """
+    groups, partitions = {}, dict[tuple, int]()
     for name in ("Entities", "PartitionedEntities"):
         if b"$" + name.encode() not in data:
             continue
         section, partitioned = _Section(data, name, binary), name != "Entities"
         if partitioned:
-            section.take("i4", 2 * int(section.take("i8", 2)[1]))
+            total, ghosts = section.take("i8", 2).tolist()
+            section.take("i4", 2 * ghosts)
         for dim, count in enumerate(section.take("i8", 4).tolist()):
             for _ in range(count):
                 entity, parent = int(section.take("i4")[0]), dim
                 if partitioned:
                     parent = section.take("i4", 2)[0]
-                    section.take("i4", int(section.take("i8")[0]))
+                    owners = section.take("i4", int(section.take("i8")[0])).tolist()
+                    partitions |= {(dim, entity): owners[0]} if len(owners) == 1 else {}
                 section.take("f8", 6 if dim else 3)
                 numbers = np.abs(section.take("i4", int(section.take("i8")[0]))).tolist()
                 groups[dim, entity] = numbers if parent == dim else []
                 if dim:
                     section.take("i4", int(section.take("i8")[0]))
-    return groups
+        if partitioned and len(set(partitions.values())) < total:
+            partitions[None, 0] = 0
+    return groups, partitions
 
 
 def read_geo(path: Path) -> RawMesh:
@@ -184,6 +216,10 @@ def read_geo(path: Path) -> RawMesh:
         ) from None
     if re.search(rb"SystemCall|\bSystem\b|OnelabRun", re.sub(rb"//.*", b"", path.read_bytes())):
         raise ValueError("it runs other programs. Mesh it with Gmsh yourself, and give the .msh")
+    for name in re.findall(
+        r'(?:Include|Merge|ShapeFromFile)\W*"([^"]+)"', decoded(path.read_bytes())
+    ):
+        used(path.parent / name)
     if gmsh.isInitialized():
         raise ValueError("Gmsh is in use. Call gmsh.finalize() first, or give a .msh file")
     gmsh.initialize(readConfigFiles=False, interruptible=False)

@@ -1,0 +1,1 @@
+"""Abaqus input files: their cards, the nodes and elements of a part, and the assembly."""
