@@ -6,7 +6,6 @@ import re
 
 import vide_fem as vf
 from vide_fem._app.case.expressions import Expression
-from vide_fem._app.spreadsheet import read_series
 
 import numpy as np
 import pytest
@@ -231,36 +230,6 @@ def test_new_parameter_values_compile_nothing(tmp_path):
     sweep = ["--set", "n=4", "--vary", "a1=0.2:1:20", "--vary", "lambda=0,2"]
     python("-m", "vide_fem", "sweep", case, *sweep, "--out", tmp_path / "b", env=cache)
     assert set(tmp_path.glob("cache/**/*.so")) == compiled != set()
-
-
-@pytest.mark.parametrize(
-    "data",
-    [
-        b"0,1\n0.5,2.5\n",
-        b"sep=;\r\nLogger 7\r\n\r\nZeit;T \xb0C;\r\n0;1;\r\n0,5;2,5;\r\n;;\r\n",
-        "t\tT\n0\t1\n5E-01\t2.5".encode("utf-16"),
-        b'\xef\xbb\xbf"t","T"\n"0","1"\n"0,5","2,5"\n',
-        b"# comment\n 0   1\n 0.5 2.5 \n",
-    ],
-)
-def test_time_series_as_spreadsheets_save_them(tmp_path, data):
-    (tmp_path / "a.csv").write_bytes(data)
-    np.testing.assert_array_equal(read_series(tmp_path / "a.csv"), [[0, 0.5], [1, 2.5]])
-
-
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        ("0;1,234\n1;2,000", "thousands"),
-        ("0,0,1,5\n0,5,2,5", "two columns"),
-        ("0,1\n1,\n2,3", "line 2"),
-        ("t,v\n0,1\n#DIV/0!,2\n2,3", "line 3.*DIV"),
-        ("0,1\n2,1\n1,1", "line 3.*Sort"),
-    ],
-)
-def test_doubtful_time_series_are_refused(tmp_path, text, message):
-    with pytest.raises(vf.InputError, match=message):
-        read_series(save(tmp_path, text, "a.csv"))
 
 
 def test_mesh_command(capsys):

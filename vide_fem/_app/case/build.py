@@ -15,10 +15,11 @@ from ..._space.measure.probes import Probes, as_points
 from ..._space.mesh.box import box_domain
 from ..._space.mesh.domain import Domain
 from ..._space.mesh.read import read_mesh
+from ..._space.mesh.sources import recording
 from ..._space.parallel import on_root
 from ..._time.grids import Graded
 from ..simulation import Simulation
-from ..spreadsheet import read_series
+from ..tables.measured import Source, read_series
 from .case import Case, naming
 from .forms import Forms
 from .values import Located, at
@@ -28,20 +29,23 @@ _LEAST_BYTES_PER_DOF = 1500
 
 
 class Builder:
-    """Builds simulations, and keeps their meshes and tables for the next. Collective."""
+    """Builds simulations, and keeps their meshes and tables for the next. Collective.
+
+    Attributes:
+        files: On the first rank, those that meshes were read from.
+    """
 
     def __init__(self, comm: MPI.Comm) -> None:
+        self.files: list[Path] = []
         self._comm = comm
         self._spaces: dict[str, tuple[Domain, fem.FunctionSpace]] = {}
-        self._tables: dict[Path, Any] = {}
+        self._tables: dict[Source, Any] = {}
         machines = dict(comm.allgather((MPI.Get_processor_name(), _memory())))
         self._memory = sum(machines.values())
 
     def __call__(self, case: Case) -> Simulation:
         with naming(case.path):
-            series = {
-                name: self._series(name, path, case.grid.T) for name, path in case.series.items()
-            }
+            series = {name: self._series(name, x, case.grid.T) for name, x in case.series.items()}
             domain, V = self._space(case)
             self._check_size(case, V.dofmap.index_map.size_global)
             forms = Forms(case, domain, V, series)
@@ -69,25 +73,26 @@ class Builder:
                     interval=case.output["interval"],
                 )
 
-    def _series(self, name: str, path: Path, end: float) -> Any:
+    def _series(self, name: str, source: Source, end: float) -> Any:
         with at(f"series.{name}"):
-            if path not in self._tables:
-                self._tables[path] = on_root(self._comm, lambda: read_series(path))
-            times = self._tables[path][0]
+            if source not in self._tables:
+                self._tables[source] = on_root(self._comm, lambda: read_series(source))
+            times = self._tables[source][0]
             if times[0] > 0 or times[-1] < end * (1 - 1e-12):
                 raise InputError(
-                    f"{path} covers t = {times[0]:g} to {times[-1]:g}, and the run needs 0 to "
-                    f"{end:g}. Add rows, or check the unit of time"
+                    f"{source.file} covers t = {times[0]:g} to {times[-1]:g}, and the run needs 0 "
+                    f"to {end:g}. Add rows, or check the series' unit and start"
                 )
-        return self._tables[path]
+        return self._tables[source]
 
     def _space(self, case: Case) -> tuple[Domain, fem.FunctionSpace]:
         mesh, key = case.mesh, repr(case.mesh)
         if key not in self._spaces:
             if "file" in mesh:
-                with at("mesh.file"):
+                with at("mesh.file"), recording() as files:
                     extra = {x: mesh.get(x) for x in ("boundaries", "tags")}
                     domain = read_mesh(mesh["file"], self._comm, **extra)
+                self.files += files
             else:
                 self._check_size(case, math.prod(n * mesh["degree"] + 1 for n in mesh["cells"]))
                 domain = box_domain(mesh["cells"], mesh["size"], self._comm)

@@ -15,6 +15,7 @@ from ..._time.grids import Adaptive, Graded
 from ..._time.kernels import PronyKernel, TemperedKernel
 from ..output.series import MAX_ROWS
 from .expressions import suggestion
+from .series import file_beside, source_of
 from .values import Coefficient, Located, Values, at
 
 MAX_STEPS = 10_000_000
@@ -47,7 +48,7 @@ class Case:
         with naming(path):
             self.values = Values(document["parameters"], document["series"])
             self.series = {
-                x: self._file(f"series.{x}", file) for x, file in document["series"].items()
+                x: source_of(path, f"series.{x}", entry) for x, entry in document["series"].items()
             }
             self.mesh = self._mesh(document["mesh"])
             equation = {"capacity": 1, "initial": 0} | document["equation"]
@@ -69,7 +70,12 @@ class Case:
         )
         self.resolved = {
             "parameters": self.values.numbers,
-            "series": {name: str(file) for name, file in self.series.items()},
+            "series": {
+                name: entry | {"file": str(x.file)} if isinstance(entry, dict) else str(x.file)
+                for (name, x), entry in zip(
+                    self.series.items(), document["series"].values(), strict=True
+                )
+            },
             "mesh": {key: str(x) if isinstance(x, Path) else x for key, x in self.mesh.items()},
             "equation": equation,
             "memory": [
@@ -83,15 +89,16 @@ class Case:
         }
 
     @property
+    def files(self) -> list[Path]:
+        """The series and meshes that it names."""
+        meshes = [x for x in self.mesh.values() if isinstance(x, Path)]
+        return [*(source.file for source in self.series.values()), *meshes]
+
+    @property
     def physical_parameters(self) -> set[str]:
         """The parameters that coefficients and boundary values use."""
         tables = [self.equation, *(x for _, x in self.memory), *(x for _, x in self.boundary)]
         return {name for table in tables for x in table.values() for name in x.names}
-
-    def _file(self, key: str, value: Any) -> Path:
-        if not isinstance(value, str) or "\0" in value:
-            raise Located(f"{key}: must be a file name in quotes.")
-        return self.path.parent / value.replace("\\", "/")
 
     def _mesh(self, table: Table) -> Table:
         mesh: Table = {
@@ -106,7 +113,9 @@ class Case:
             )
         if "file" in table:
             mesh |= {
-                x: self._file(f"mesh.{x}", table[x]) for x in ("file", "boundaries") if x in table
+                x: file_beside(self.path, f"mesh.{x}", table[x])
+                for x in ("file", "boundaries")
+                if x in table
             }
             return mesh | ({"tags": str(table["tags"])} if "tags" in table else {})
         cells = self.values.list("mesh.cells", table["cells"])
@@ -256,8 +265,8 @@ class Case:
                     f"output.interval: must be a positive time that gives at most {MAX_ROWS:,} "
                     f"rows, not {interval:g}."
                 )
-        if not all(0 <= t <= self.grid.T * (1 + 1e-14) for t in output["times"]):
-            raise Located(f"output.times: must lie between 0 and the end, {self.grid.T:g}.")
+        if any(t < 0 for t in output["times"]):
+            raise Located("output.times: must not be negative.")
         if type(output["animation"]) is not bool:
             raise Located("output.animation: must be true or false, without quotes.")
         if output["checkpoint_interval"] < 0:

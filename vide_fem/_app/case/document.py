@@ -1,6 +1,7 @@
 """A case file as plain data: its TOML, with the keys checked and overrides applied."""
 
 import copy
+import json
 import re
 import tomllib
 from collections.abc import Mapping
@@ -130,6 +131,8 @@ def _checked(data: dict[str, Any]) -> dict[str, Any]:
 def _table(data: Any, section: str, label: str) -> dict[str, Any]:
     if not isinstance(data, dict):
         raise InputError(f"{label} must be a section: write [{section}] on a line of its own.")
+    if section == "series":  # TOML has dates of its own, and JSON has none.
+        return json.loads(json.dumps(data, default=str))
     if (known := _SECTIONS[section]) is None:
         return data
     table = {}

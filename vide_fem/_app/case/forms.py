@@ -34,6 +34,7 @@ class Forms:
         self._case, self._domain, self._V = case, domain, V
         self._dim, self._t = V.mesh.geometry.dim, Constant(V.mesh, 0.0)
         self._w, self._v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        self._names: dict[Any, str] = {}
         x = ufl.SpatialCoordinate(V.mesh)
         self._symbols = {
             **case.values.numbers,
@@ -78,7 +79,7 @@ class Forms:
             (kernel, _total([self._form(c, _TERMS[kind], w) for kind, c in table.items()]))
             for kernel, table in case.memory
         ]
-        return Problem(
+        problem = Problem(
             self._V,
             mass=self._form(case.equation["capacity"], _TERMS["capacity"], w),
             A=A,
@@ -88,6 +89,8 @@ class Forms:
             u0=self.field(case.equation["initial"]),
             bcs=bcs,
         )
+        problem._names.update(self._names)
+        return problem
 
     def field(self, c: Coefficient) -> Any:
         """A scalar coefficient as one UFL expression."""
@@ -105,9 +108,11 @@ class Forms:
         if isinstance(piece, list):
             return [self._value(key, entry, u) for entry in piece]
         with at(key):
-            return piece.symbolic(
+            value = piece.symbolic(
                 {**self._symbols, "u": u}, functools.partial(Constant, self._V.mesh)
             )
+        self._names[value] = f"{key} = {piece.text.strip()[:70]!r}"
+        return value
 
     def _form(self, c: Coefficient, integrand: Callable, w: Any, u: Any = None) -> ufl.Form:
         self._check_regions(c, cover=c.key.endswith("capacity"))

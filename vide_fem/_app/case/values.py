@@ -63,13 +63,24 @@ class Values:
         except graphlib.CycleError as error:
             circle = " -> ".join(error.args[1])
             raise Located(f"parameters: {circle} is a circle. Give one of them a number.") from None
+        self._needs, self._used = needs, set[str]()
         for name in order:
             with at(f"parameters.{name}"):
                 self.numbers[name] = float(expressions[name].numeric(self.numbers))
 
     def number(self, key: str, value: Any) -> float:
         with at(key):
-            return float(_expression(value, list(self.numbers)).numeric(self.numbers))
+            expression = _expression(value, list(self.numbers))
+            self._used |= expression.names
+            return float(expression.numeric(self.numbers))
+
+    def unused(self) -> set[str]:
+        """The parameters on which no entry that was read so far depends."""
+        reached, new = set[str](), self._used
+        while new := new - reached:
+            reached |= new
+            new = {other for name in new for other in self._needs.get(name, ())}
+        return self.numbers.keys() - reached
 
     def whole(self, key: str, value: Any, most: int) -> int:
         number = self.number(key, value)
@@ -100,6 +111,7 @@ class Values:
         for region, entry in value.items() if isinstance(value, dict) else [(None, value)]:
             with at(key if region is None else f"{key}.{region}"):
                 pieces[region] = parse(entry, 0)
+        self._used |= names
         return Coefficient(key, pieces, frozenset(names))
 
 

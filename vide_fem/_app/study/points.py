@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..._errors import InputError
-from ..spreadsheet import read_table
+from ..tables.spreadsheet import read_table
 
 MAX_POINTS = 1_000_000
 Point = dict[str, Any]

@@ -1,6 +1,7 @@
 """The UFL scalars that change with time."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -34,17 +35,27 @@ class Signal(Constant):
 class TimeSeries(Signal):
     """Measured values as a UFL scalar that follows the solver's time.
 
-    It is linear between the samples, and keeps the first and last value outside them.
+    It is linear between the samples, and keeps the first and last value outside them. A time that
+    is given twice is a jump.
     """
 
     def __init__(self, domain: mesh.Mesh, times: ArrayLike, values: ArrayLike) -> None:
         knots, levels = np.array(times, dtype=float), np.array(values, dtype=float)
         if knots.ndim != 1 or knots.shape != levels.shape or not knots.size:
             raise InputError("A TimeSeries needs two lists of one length: times and values.")
-        if not np.isfinite([knots, levels]).all() or np.any(np.diff(knots) <= 0):
-            raise InputError("A TimeSeries needs finite values at finite, increasing times.")
-        slopes = np.pad(np.diff(levels) / np.diff(knots), 1)
-        super().__init__(domain, lambda t: np.interp(t, knots, levels), knots[np.diff(slopes) != 0])
+        gaps = np.diff(knots)
+        if (
+            not np.isfinite([knots, levels]).all()
+            or np.any(gaps < 0)
+            or np.any(knots[2:] == knots[:-2])
+        ):
+            raise InputError(
+                "A TimeSeries needs finite values at finite, increasing times. A time may stand "
+                "twice, for a jump."
+            )
+        slopes = np.divide(np.diff(levels), gaps, out=np.full(len(gaps), np.nan), where=gaps > 0)
+        bends = np.unique(knots[np.diff(np.pad(slopes, 1)) != 0])
+        super().__init__(domain, lambda t: np.interp(t, knots, levels), bends)
 
 
 def is_clock(terminal: Any, t: fem.Constant | None) -> bool:
@@ -55,6 +66,26 @@ def is_clock(terminal: Any, t: fem.Constant | None) -> bool:
 def clocks(item: Any, t: fem.Constant | None) -> list[fem.Constant]:
     """The terminals of a form or an expression that change with time."""
     return [c for c in ufl.algorithms.analysis.extract_constants(item) if is_clock(c, t)]
+
+
+@contextlib.contextmanager
+def reads(t: fem.Constant | None) -> Iterator[list[bool]]:
+    """Gives a list that is no longer empty once the block has read the value of ``t``."""
+    seen: list[bool] = []
+    if t is None:
+        yield seen
+        return
+    kind = type(t)
+
+    def value(self: fem.Constant) -> Any:
+        seen.append(True)
+        return kind.value.fget(self)
+
+    t.__class__ = type(kind.__name__, (kind,), {"value": property(value, kind.value.fset)})
+    try:
+        yield seen
+    finally:
+        t.__class__ = kind
 
 
 def reading(clock: fem.Constant, time: float) -> float:

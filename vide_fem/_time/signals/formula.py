@@ -110,6 +110,9 @@ def enclose(nodes: list[Formula], left: np.ndarray, right: np.ndarray) -> dict[F
                 a = node.value(left)
                 b = a if instant else node.value(right)
                 found[node] = (a, a) if instant else (np.minimum(a, b), np.maximum(a, b))
+                if node.knots is not None and not instant:  # It may jump at the right end.
+                    c = node.value(np.nextafter(right, left))
+                    found[node] = (np.minimum(found[node][0], c), np.maximum(found[node][1], c))
             else:
                 exactly, within = OPERATIONS[node.operation]
                 operands = [found[x] for x in node.operands]

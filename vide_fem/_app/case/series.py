@@ -1,0 +1,47 @@
+"""The entries of [series]."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+from ..tables.dates import ORDERS
+from ..tables.measured import UNITS, Source
+from .expressions import suggestion
+from .values import Located
+
+_KEYS = [field.name for field in dataclasses.fields(Source)]
+_SPELLINGS = {"sec": "s", "second": "s", "minute": "min", "hr": "h", "hour": "h", "day": "d"}
+
+
+def file_beside(case: Path, key: str, value: Any) -> Path:
+    """A file that a case names."""
+    if not isinstance(value, str) or "\0" in value:
+        raise Located(f"{key}: must be a file name in quotes.")
+    return case.parent / value.replace("\\", "/")
+
+
+def source_of(case: Path, key: str, entry: Any) -> Source:
+    """From a file name, or a table with one."""
+    if not isinstance(entry, dict):
+        return Source(file_beside(case, key, entry))
+    table = {name.lower(): value for name, value in entry.items()}
+    for name in (name for name in table if name not in _KEYS):
+        raise Located(
+            f"{key}.{name}: unknown key.{suggestion(name, _KEYS)} The keys are: {', '.join(_KEYS)}."
+        )
+    table["file"] = file_beside(case, f"{key}.file", table.get("file"))
+    for name in table.keys() & {"time", "missing"}:
+        table[name] = tuple(table[name] if isinstance(table[name], list) else [table[name]])
+    for name, keys in (("time", table.get("time", ())), ("column", [table.get("column", 1)])):
+        if len(keys) > 6 or not all(type(x) is str or (type(x) is int and x > 0) for x in keys):
+            raise Located(f"{key}.{name}: must be a header in quotes, or a number from 1.")
+    for name, values in (("missing", table.get("missing", ())), ("start", [table.get("start", 0)])):
+        if not all(type(x) in (str, int, float) for x in values):
+            raise Located(f"{key}.{name}: must be a number, or text in quotes.")
+    for name, known in (("unit", UNITS), ("dates", ORDERS)):
+        if name in table:
+            word = str(table[name]).lower()
+            table[name] = _SPELLINGS.get(word.removesuffix("s"), word)
+            if table[name] not in known:
+                raise Located(f"{key}.{name}: must be one of {', '.join(known)}, not {word!r}.")
+    return Source(**table)

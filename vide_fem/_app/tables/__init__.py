@@ -1,0 +1,1 @@
+"""Tables as people bring them: cells, dates, and measured series."""

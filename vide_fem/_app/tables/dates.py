@@ -1,0 +1,171 @@
+"""Time stamps. A column is read as a whole, since one date alone may not tell day from month."""
+
+import datetime
+import functools
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+ORDERS = ("ymd", "dmy", "mdy")
+_MONTHS = [
+    *("jan", "feb", "m[aä]r|mrz", "apr", "ma[iy]", "jun"),
+    *("jul", "aug", "sep", "o[ck]t", "nov", "de[cz]"),
+]
+_CLOCK = (
+    r"(?P<h>\d+)[:h](?P<m>\d\d)(?::(?P<s>\d\d(?:[.,]\d+)?))?\s*(?P<half>[ap])?(?(half)\.?m\.?)"
+    r"\s*(?P<zone>[a-z]{1,5})?\s*(?P<offset>[-+]\d\d?(?::?\d\d)?)?"
+)
+_PART = r"\d{1,4}|[^\W\d]{3,9}"
+_STAMP = re.compile(
+    rf"(?:[^\W\d]{{2,9}}\.?,?\s+)??(?P<date>(?:{_PART})(?:[-/.,\s]+(?:{_PART})){{2}})\.?"
+    rf"(?:(?:t|[\s,_]+|\s-\s){_CLOCK})?",
+    re.I,
+)
+_COMPACT = re.compile(
+    r"((?:1[89]|2[01])\d\d)(0[1-9]|1[0-2])([0-3]\d)[T:_ ]?(\d\d)?:?(\d\d)?:?(\d\d)?(Z?)"
+)
+_ALONE = re.compile(_CLOCK, re.I)
+_DAY = 86400
+
+
+class Stamp(NamedTuple):
+    """The date as written, or "" for a clock time alone; the seconds of the day; and the zone."""
+
+    date: str
+    seconds: float
+    zone: str
+    offset: int | None
+
+
+class Unclear(ValueError):
+    """Why stamps cannot be read, and the place of one that shows it."""
+
+    def __init__(self, index: int, message: str) -> None:
+        super().__init__(message)
+        self.index = index
+
+
+def parse(text: str) -> Stamp | None:
+    """None if the text is no date or clock time."""
+    if compact := _COMPACT.fullmatch(text):
+        year, month, day, h, m, s, zone = compact.groups()
+        text = f"{year}-{month}-{day} {h or 0}:{m or '00'}:{s or '00'}{zone}"
+    if len(text) > 60 or not (found := _STAMP.fullmatch(text) or _ALONE.fullmatch(text)):
+        return None
+    date = found.groupdict().get("date", "")
+    hour, minute = int(found["h"] or 0), int(found["m"] or 0)
+    second = float((found["s"] or "0").replace(",", "."))
+    if minute > 59 or second >= 61 or hour > (12 if found["half"] else 24 if date else 10**6):
+        return None
+    if date and not any(_day(date, order) for order in ORDERS):
+        return None
+    if found["half"]:
+        hour = hour % 12 + 12 * (found["half"].lower() == "p")
+    zone, offset = (found["zone"] or "").upper(), None
+    if given := re.fullmatch(r"([-+])(\d\d?):?(\d\d)?", found["offset"] or ""):
+        offset = int(given[1] + "60") * (60 * int(given[2]) + int(given[3] or 0))
+    elif zone in ("Z", "UTC", "GMT"):
+        offset = 0
+    return Stamp(date, 3600 * hour + 60 * minute + second, zone if offset is None else "", offset)
+
+
+def seconds(stamps: list[Stamp], start: Stamp | None, order: str | None, header: str) -> np.ndarray:
+    """The time from ``start``, or from the earlier of the first and the last stamp."""
+    _check_alike(stamps, start)
+    dates, zone = list(dict.fromkeys(x.date for x in stamps)), stamps[0].offset or 0
+    every = [*stamps, start or stamps[0]]
+    clocks = np.array([x.seconds - (zone if x.offset is None else x.offset) for x in every])
+    readings = {}
+    for candidate in _orders(dates, order, header, stamps) if dates[0] else ORDERS[:1]:
+        days = _day_numbers(every, candidate) if dates[0] else np.zeros(len(every))
+        times = (days - days[-1]) * _DAY + (clocks - clocks[-1])
+        readings[candidate] = times[:-1] if start else times[:-1] - min(times[0], times[-2])
+    steps = {name: np.diff(times) for name, times in readings.items()}
+    sorted_ = [x for x in readings if min(np.sum(steps[x] < 0), np.sum(steps[x] > 0)) == 0]
+    # With years of two digits, the wrong reading takes the days for years.
+    likely = [x for x in sorted_ if np.abs(steps[x]).max(initial=0) < 360 * _DAY] or sorted_
+    first, *others = likely or list(readings)[:1]
+    for other in (x for x in others if not np.array_equal(readings[x], readings[first])):
+        raise Unclear(
+            0,
+            f"the dates, such as {dates[0]!r}, are ambiguous: nothing tells the day from the month "
+            f'or the year. Add dates = "{first}" or "{other}" to the series',
+        )
+    return readings[first]
+
+
+def _check_alike(stamps: list[Stamp], start: Stamp | None) -> None:
+    def kind(stamp: Stamp) -> tuple:
+        return bool(stamp.date), stamp.zone, stamp.offset is None
+
+    for i in (i for i, stamp in enumerate(stamps) if kind(stamp) != kind(stamps[0])):
+        raise Unclear(
+            i,
+            "its time zone, or whether it has a date, differs from the first row's. Save all times "
+            "in one zone, or with offsets such as +01:00",
+        )
+    if start and (
+        bool(start.date) != bool(stamps[0].date) or start.zone not in ("", stamps[0].zone)
+    ):
+        raise Unclear(0, "start must have a date if the file has, and the same time zone")
+    if start and start.offset is not None and stamps[0].offset is None:
+        raise Unclear(
+            0, "start has a time zone, and the file has none. Give start in the file's time"
+        )
+
+
+def _orders(dates: list[str], given: str | None, header: str, stamps: list[Stamp]) -> list[str]:
+    """Those orders of day, month and year that fit every date."""
+    if given is None and (
+        hint := re.search(r"([dtmyj])\1*\W([dtm])\2*\W([dtyj])\3+", header.lower())
+    ):
+        letters = "".join(hint.groups()).translate(str.maketrans("tj", "dy"))
+        given = letters if letters in ORDERS else None
+    possible = [given] if given else list(ORDERS)
+    for date in dates:
+        fitting = [order for order in possible if _day(date, order)]
+        if not fitting:
+            index = next(i for i, stamp in enumerate(stamps) if stamp.date == date)
+            raise Unclear(
+                index,
+                f"{date!r} does not have day, month and year in the order {' or '.join(possible)}, "
+                "as the other dates do. Mend it, or the key dates",
+            )
+        possible = fitting
+    if "dmy" in possible and all(re.fullmatch(r"\d\d?\.\d\d?\.\d+", date) for date in dates):
+        return [order for order in possible if order != "mdy"]  # With points, the day comes first.
+    return possible
+
+
+def _day_numbers(stamps: list[Stamp], order: str) -> np.ndarray:
+    """The last stamp is the start, which may have its year first."""
+    last = stamps[-1].date
+    year_first = re.match(r"\d{4}", last)
+    dates = [
+        *(_day(x.date, order) for x in stamps[:-1]),
+        _day(last, "ymd" if year_first else order),
+    ]
+    if dates[-1] is None:
+        raise Unclear(0, f"start has no date like the file's. Write it as 2024-01-31, not {last}")
+    year, month, day = np.array([(x.year, x.month, x.day) for x in dates if x]).T
+    within, years = np.diff((32 * month + day)[:-1]), np.diff(year[:-1])
+    # A typical meteorological year takes each month from another year, and has no leap day.
+    changes = np.diff(month[:-1])[years != 0]
+    if np.all(within >= 0) and np.all(changes == 1) and 0 < 28 * len(changes) < len(month):
+        return np.cumsum([0, 0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30])[month] + day
+    return np.array([x.toordinal() for x in dates if x])
+
+
+@functools.lru_cache(4096)
+def _day(text: str, order: str) -> datetime.date | None:
+    parts = dict(zip(order, re.findall(r"\d+|[^\W\d]+", text), strict=False))
+    names = (i for i, name in enumerate(_MONTHS, 1) if re.match(name, parts["m"], re.I))
+    try:
+        year, month = int(parts["y"]), next(names, 0) or int(parts["m"])
+        if len(parts["y"]) not in (2, 4) or len(parts["d"]) > 2:
+            return None
+        century = 0 if len(parts["y"]) == 4 else 1900 if year >= 69 else 2000
+        return datetime.date(year + century, month, int(parts["d"]))
+    except ValueError:
+        return None

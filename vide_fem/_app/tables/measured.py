@@ -1,0 +1,164 @@
+"""A measured series: times and values from a logger's or a weather service's file."""
+
+import re
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ..._errors import InputError
+from . import dates
+from .columns import Columns, Key
+from .spreadsheet import NUMBER, check_decimal_marks
+
+UNITS = {"s": 1, "min": 60, "h": 3600, "d": 86400}
+_EMPTY = ("", "nan", "na", "n/a", "#n/a", "#nv", "null", "none", "-", "--", "---")
+_MARKS = (
+    r"-?(99+(\.9+)?|9900|[67]999|3276[78]|65535|[\d.]+e\+[23]\d)"  # Common for a missing value.
+)
+_SUMMARY = r"(?i)(mean|average|avg|min|max|sum|total|count|std|median|end)\w*\W*"
+_LONG_GAP = 24  # Usual spacings.
+
+
+@dataclass(frozen=True)
+class Source:
+    """An entry of [series]. ``dates`` is the order of day, month and year."""
+
+    file: Path
+    time: tuple[Key, ...] = ()
+    column: Key | None = None
+    unit: str | None = None
+    start: str | float | None = None
+    missing: tuple[str | float, ...] = ()
+    dates: str | None = None
+
+
+def read_series(source: Source) -> tuple[np.ndarray, np.ndarray]:
+    """Times that never fall, and their values. Two rows with one time are a jump."""
+    path, table = source.file, Columns(source.file, source.time, source.column)
+    parse = dates.parse if table.dated else NUMBER.fullmatch
+    rows, remarks = [], []
+    for line, time, value in table.rows:
+        if stamp := parse(time):
+            rows.append((line, time, value, stamp))
+        elif (NUMBER.fullmatch(value) and not re.fullmatch(_SUMMARY, time)) or time[:1].isdigit():
+            kind = "date" if table.dated else "number"
+            raise InputError(f"{path}, line {line}: {time!r} is not a {kind}. Mend or delete it.")
+        elif time:
+            remarks.append((line, time))
+    if not rows:
+        raise InputError(f"{path} has no times in that column. Choose another with time = ...")
+    if remarks:
+        warnings.warn(
+            f"In {path}, {len(remarks)} line(s) of text among the data are passed over. The first "
+            f"is line {remarks[0][0]}: {remarks[0][1][:60]!r}.",
+            stacklevel=2,
+        )
+    check_decimal_marks(path, [(x[0], [x[2], *[x[1]] * (not table.dated)]) for x in rows])
+    lines, times = np.array([row[0] for row in rows]), _times(source, table, rows)
+    values = _values(source, rows)
+    if table.dated and times[-1] < times[0]:  # The newest row comes first.
+        lines, times, values = lines[::-1], times[::-1], values[::-1]
+    for i in np.flatnonzero(np.diff(times) < 0)[:1]:
+        cause = " If the clock was set back, as when summer time ends, save the times in UTC."
+        raise InputError(
+            f"{path}, line {lines[i + 1]}: the time {times[i + 1]:g} comes before {times[i]:g} on "
+            f"line {lines[i]}. Sort the rows by time.{cause * table.dated}"
+        )
+    known = ~np.isnan(values)
+    if not known.any():
+        raise InputError(f"{path} has no values in that column. Choose another with column = ...")
+    _warn_of_gaps(path, lines[known], times[known], table.dated or not known.all())
+    _warn_of_marks(path, lines[known], values[known])
+    return _without_repeats(path, lines[known], times[known], values[known])
+
+
+def _times(source: Source, table: Columns, rows: list[tuple]) -> np.ndarray:
+    path, start = source.file, source.start
+    if not table.dated:
+        if isinstance(start, str) or source.dates:
+            raise InputError(
+                f"{path} has numbers as times, so start must be one, and dates absent."
+            )
+        if source.unit:
+            warnings.warn(
+                f'In {path}, the times are numbers, which unit = "{source.unit}" does not convert. '
+                "They are taken to be in the model's unit.",
+                stacklevel=2,
+            )
+        times = np.array([float(row[1].replace(",", ".")) for row in rows]) - (start or 0.0)
+        for i in np.flatnonzero(~np.isfinite(times))[:1]:
+            raise InputError(
+                f"{path}, line {rows[i][0]}: {rows[i][1]} overflows. Mend or delete it."
+            )
+        return times
+    origin = dates.parse(start.strip()) if isinstance(start, str) else None
+    if start is not None and origin is None:
+        raise InputError(f'start must be a date such as "2024-01-31 06:00", not {start!r}.')
+    try:
+        found = dates.seconds([row[3] for row in rows], origin, source.dates, table.titles)
+    except dates.Unclear as error:
+        raise InputError(f"{path}, line {rows[error.index][0]}: {error}.") from None
+    return found / UNITS[source.unit or "s"]
+
+
+def _values(source: Source, rows: list[tuple]) -> np.ndarray:
+    """NaN where one is missing."""
+    words = {*_EMPTY, *(x.strip().casefold() for x in source.missing if isinstance(x, str))}
+    marks = [x for x in source.missing if not isinstance(x, str)]
+    marks += [float(x.replace(",", ".")) for x in words if NUMBER.fullmatch(x)]
+    values = np.full(len(rows), np.nan)
+    for i, (line, _, cell, _) in enumerate(rows):
+        if cell.casefold() not in words:
+            if not NUMBER.fullmatch(cell) or np.isinf(value := float(cell.replace(",", "."))):
+                raise InputError(
+                    f"{source.file}, line {line}: {cell!r} is not a number. Mend or delete it, or "
+                    f'if it marks a missing value, add missing = "{cell}" to the series.'
+                )
+            values[i] = value
+    return np.where(np.isin(values, marks), np.nan, values)
+
+
+def _warn_of_gaps(path: Path, lines: np.ndarray, times: np.ndarray, logged: bool) -> None:
+    """A table that is typed may have any spacing. A logger's has one."""
+    gaps = np.diff(times)
+    if (
+        logged
+        and np.count_nonzero(gaps) >= 10
+        and gaps.max() > _LONG_GAP * np.median(gaps[gaps > 0])
+    ):
+        i = gaps.argmax()
+        warnings.warn(
+            f"In {path}, there is a gap with no values from t = {times[i]:g} to {times[i + 1]:g} "
+            f"(lines {lines[i]} to {lines[i + 1]}). A straight line bridges it.",
+            stacklevel=2,
+        )
+
+
+def _warn_of_marks(path: Path, lines: np.ndarray, values: np.ndarray) -> None:
+    distinct = np.unique(values)
+    for mark in {distinct[0], distinct[-1]} if len(distinct) > 1 else ():
+        rest, shown = distinct[distinct != mark], f"{mark:.10g}"
+        far = np.abs(rest - mark).min() > 3 * np.ptp(rest) and abs(mark) > np.abs(rest).max()
+        if re.fullmatch(_MARKS, shown) and (
+            (far and (len(rest) > 1 or mark < 0)) or mark <= -999 < 0 <= rest[0]
+        ):
+            warnings.warn(
+                f"In {path}, line {lines[np.argmax(values == mark)]}, the value {shown} is used as "
+                f"measured. If it marks a missing value, add missing = {shown} to the series.",
+                stacklevel=2,
+            )
+
+
+def _without_repeats(
+    path: Path, lines: np.ndarray, times: np.ndarray, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    new = np.append(True, (np.diff(times) != 0) | (np.diff(values) != 0))
+    lines, times, values = lines[new], times[new], values[new]
+    for i in np.flatnonzero(times[2:] == times[:-2])[:1]:
+        raise InputError(
+            f"{path}, line {lines[i + 2]}: three values have the time {times[i]:g}, and a jump has "
+            "two. If the times are rounded, save them with their seconds."
+        )
+    return times, values
