@@ -1,8 +1,10 @@
 """What each command does. Each returns its exit status."""
 
+import contextlib
 import hashlib
 import math
 import tomllib
+import warnings
 from argparse import Namespace
 from collections import Counter
 from importlib import resources
@@ -18,14 +20,16 @@ from .._errors import InputError
 from .._space.compat import coordinate_map
 from .._space.jit import compile_form
 from .._space.mesh.read import read_mesh
-from .._space.parallel import on_root
+from .._space.parallel import on_root, warn_once
+from .._stepping.checkpoints.interruptions import Interruptions
 from .case.build import Builder
 from .case.case import Case, naming
 from .case.document import overridden, read_document
+from .files import protect
 from .runner import run_case
 from .simulation import Simulation
 from .study.converge import as_text, converge
-from .study.folder import Folder
+from .study.folder import RESULTS, Folder
 from .study.points import Point, listed_points, parse_vary, read_points
 from .study.sweep import Rows, merge_sweep, sweep
 
@@ -38,6 +42,7 @@ def new_command(_: Namespace, comm: MPI.Comm) -> int:
 def mesh_command(args: Namespace, comm: MPI.Comm) -> int:
     domain = read_mesh(args.file, comm, boundaries=args.boundaries, tags=args.tags)
     mesh = domain.mesh
+    warnings.filterwarnings("ignore", ".* are interior")  # The table says so.
 
     def size(measure: Any, part: Any) -> float:
         try:
@@ -66,14 +71,18 @@ def mesh_command(args: Namespace, comm: MPI.Comm) -> int:
             )
             number = "-" if group.number is None else group.number
             lines.append(f"  {group.name or '-':<24}{number:>8}  {total:.12g}{remark}")
+    lines.append(
+        "\nChecks: " + ("\n  ".join(["", *domain.notes]) if domain.notes else "nothing found")
+    )
     _say(comm, "\n".join(lines))
     return 0
 
 
 def run_command(args: Namespace, comm: MPI.Comm) -> int:
-    summary = run_case(
-        Case(args.case, _document(args, comm)), args.out, comm, args.resume, args.overwrite
-    )
+    with Interruptions():  # A signal during the set-up stops the run at its first state.
+        case = Case(args.case, _document(args, comm))
+        _mention_unused(case, _set_names(args), comm)
+        summary = run_case(case, args.out, comm, args.resume, args.overwrite)
     stats = summary["stats"]
     _say(
         comm,
@@ -90,7 +99,17 @@ def sweep_command(args: Namespace, comm: MPI.Comm) -> int:
     with naming(args.case):
         overridden(document, points[0])
     case = Case(args.case, document)
-    Builder(comm)(case)  # A fault of the case itself is reported once, not in every row.
+    first = Builder(comm)
+    first(case)  # A fault of the case itself is reported once, not in every row.
+    inputs = [args.case, *case.files, *first.files, *filter(None, [args.points])]
+    inputs += {
+        args.case.parent / x for point in points for x in point.values() if isinstance(x, str)
+    }
+    on_root(comm, lambda: protect(inputs, args.out, RESULTS))
+    with contextlib.suppress(InputError):  # That point's row will say so.
+        _mention_unused(
+            Case(args.case, overridden(document, points[0])), [*points[0], *_set_names(args)], comm
+        )
     builders: list[Builder] = []
 
     def build(point: Point, group: MPI.Comm) -> Simulation:
@@ -127,6 +146,8 @@ def sweep_command(args: Namespace, comm: MPI.Comm) -> int:
     )
     part, parts = args.shard or (0, 1)
     _report(rows, args.out, comm)
+    if any(case.output["times"]) or case.output["animation"]:
+        _say(comm, "A sweep writes no fields. For those of output.times, run a point with --set.")
     return int(any(row["status"] != "ok" for row in rows[part % parts :: parts]))
 
 
@@ -152,6 +173,13 @@ def converge_command(args: Namespace, comm: MPI.Comm) -> int:
         return Case(args.case, overridden(document, {"mesh.cells": scaled}))
 
     cases = {level: case(level) for level in args.steps or args.cells}
+    first = next(iter(cases.values()))
+    _mention_unused(first, _set_names(args), comm)
+    builder(first)
+    on_root(
+        comm,
+        lambda: protect([args.case, *first.files, *builder.files], args.out, ["convergence.*"]),
+    )
     rows = converge(
         lambda level, _: builder(cases[level]),
         args.steps or args.cells,
@@ -170,6 +198,22 @@ def converge_command(args: Namespace, comm: MPI.Comm) -> int:
 def _say(comm: MPI.Comm, text: str) -> None:
     if comm.rank == 0:
         print(text, flush=True)
+
+
+def _set_names(args: Namespace) -> list[str]:
+    return [setting.partition("=")[0].strip() for setting in args.set]
+
+
+def _mention_unused(case: Case, changed: list[str], comm: MPI.Comm) -> None:
+    for name in sorted(case.values.unused()):
+        if name in changed or name.lower() in [
+            x.lower() for x in changed if x not in case.values.numbers
+        ]:
+            warn_once(
+                comm,
+                f"{case.path}: nothing depends on the parameter {name}, so its value changes no "
+                "result. Use it in an expression.",
+            )
 
 
 def _document(args: Namespace, comm: MPI.Comm) -> dict[str, Any]:
@@ -199,7 +243,7 @@ def _points(args: Namespace, comm: MPI.Comm) -> list[Point]:
 
 
 def _digests(case: Case) -> dict[str, str]:
-    files = [*case.series.values(), *(x for x in case.mesh.values() if isinstance(x, Path))]
+    files = case.files
     files += [data for file in files if (data := file.with_suffix(".h5")).exists()]
     return {file.name: hashlib.sha256(file.read_bytes()).hexdigest()[:12] for file in files}
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import csv
-import fcntl
 import io
 import json
 import math
@@ -14,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from .._errors import InputError
+from .._space.locks import Taken, locked
 
 
 def read_text(path: Path, limit: int) -> str:
@@ -105,15 +105,25 @@ def csv_line(cells: Iterable[Any]) -> str:
 
 @contextlib.contextmanager
 def exclusive(folder: Path) -> Iterator[None]:
-    """Keep a second run out of a folder, where the file system has locks."""
-    descriptor = os.open(folder, os.O_RDONLY)
-    try:
+    """Keep a second run out of a folder."""
+    with contextlib.ExitStack() as stack:
         try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
+            stack.enter_context(locked(folder / ".lock", wait=False))
+        except Taken:
             raise InputError(f"Another run is writing to {folder}. Choose another --out.") from None
-        except OSError:
-            pass
         yield
-    finally:
-        os.close(descriptor)
+
+
+def protect(inputs: Iterable[Path], folder: Path, patterns: Iterable[str]) -> None:
+    """Refuse a folder in which a file that is read would be taken for a result."""
+
+    def identity(file: Path) -> tuple[int, int]:
+        return (found := file.stat()).st_dev, found.st_ino
+
+    read = {identity(file): file for file in inputs if file.exists()}
+    for file in (file for pattern in patterns for file in folder.glob(pattern)):
+        if file.exists() and identity(file) in read:
+            raise InputError(
+                f"{read[identity(file)]} is an input, and results would replace it as {file}. "
+                "Choose another --out, or move the file."
+            )

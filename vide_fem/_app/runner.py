@@ -14,10 +14,11 @@ from .._errors import InputError, Interrupted, SolveError
 from .._space.parallel import on_root
 from .._stepping.checkpoints.keeper import Checkpoints
 from .._stepping.schemes import as_data
+from .._stepping.state import State
 from .._time.grids import Adaptive
 from .case.build import Builder
 from .case.case import Case, naming
-from .files import exclusive, read_json, write_json
+from .files import exclusive, protect, read_json, write_json
 from .output.fields import FieldWriter
 from .output.plots import animate, plot_field, plot_series
 from .output.summary import changes, versions
@@ -41,8 +42,15 @@ def run_case(
     case: Case, out: Path, comm: MPI.Comm, resume: bool, overwrite: bool
 ) -> dict[str, Any]:
     """Solve a case, write its results, and return its summary. Collective."""
-    earlier = on_root(comm, lambda: _inspect(case, out, resume, overwrite))
-    simulation = Builder(comm)(case)
+    builder = Builder(comm)
+
+    def check() -> bool:
+        protect([case.path, *case.files, *builder.files], out, _RESULTS)
+        return _inspect(case, out, resume, overwrite)
+
+    on_root(comm, check)
+    simulation = builder(case)
+    earlier = on_root(comm, check)  # A mesh may have further files.
     if earlier and overwrite:  # Nothing is deleted until the new case is known to start.
         trial: dict[str, Any] = {"petsc_options": None}
         if isinstance(case.grid, Adaptive):  # The default scheme starts at once.
@@ -109,7 +117,6 @@ def _identity(resolved: dict[str, Any], case: Case) -> dict[str, Any]:
 def _solve(case: Case, simulation: Simulation, out: Path, comm: MPI.Comm) -> dict[str, Any]:
     output, end = case.output, case.grid.T
     frames = np.linspace(0, end, _FRAMES + 1).tolist() if output["animation"] else []
-    fields = FieldWriter(out / "fields.pvd", [*output["times"], *frames, end], resume=True)
     series = series_writer(simulation, out / "series.csv")
     checkpoints = Checkpoints(
         out / "checkpoint.zip",
@@ -136,26 +143,34 @@ def _solve(case: Case, simulation: Simulation, out: Path, comm: MPI.Comm) -> dic
         with contextlib.closing(states(simulation, progress=True, checkpoints=checkpoints)) as run:
             for state in run:
                 if row is None:
+                    times = [*output["times"], *(t for t in frames if t >= state.t), end]
+                    fields = FieldWriter(out / "fields.pvd", times, resume=True)
                     used = as_data(state._run.scheme) | {"rtol": state._run.rtol}
                     used["scheme"] = used.pop("name")
                     report(case=case.resolved | {"solver": case.solver | used})
                 row = series.write(state)
                 fields.write(state)
-    except (SolveError, InputError, OSError) as error:
-        if state is not None:
-            status = "interrupted" if isinstance(error, Interrupted) else "failed"
+        assert state is not None
+        _draw(case, state, out, comm)
+    except (SolveError, InputError, OSError, KeyboardInterrupt) as error:
+        if state is not None or isinstance(error, Interrupted):
+            status = (
+                "interrupted" if isinstance(error, Interrupted | KeyboardInterrupt) else "failed"
+            )
             with contextlib.suppress(OSError):
                 report(
                     status=status,
                     reason=str(error),
                     last=row,
-                    stats=dataclasses.asdict(state.stats),
+                    stats=state and dataclasses.asdict(state.stats),
                 )
         raise
-    assert state is not None
-    plot_field(state.u, out / "field.png", f"u at t = {state.t:.6g}")
-    on_root(comm, lambda: plot_series(out / "series.csv", out / "series.png"))
-    if output["animation"]:
-        on_root(comm, lambda: animate(out / "fields.pvd", out / "animation.gif"))
     report(status="done", last=row, stats=dataclasses.asdict(state.stats))
     return summary
+
+
+def _draw(case: Case, state: State, out: Path, comm: MPI.Comm) -> None:
+    plot_field(state.u, out / "field.png", f"u at t = {state.t:.6g}")
+    on_root(comm, lambda: plot_series(out / "series.csv", out / "series.png"))
+    if case.output["animation"]:
+        on_root(comm, lambda: animate(out / "fields.pvd", out / "animation.gif"))

@@ -1,16 +1,14 @@
 """Compiling forms safely when many jobs share one cache.
 
 DOLFINx marks a compilation in progress by a file, gives up on it after ten seconds, and never
-removes the mark of a killed job. Here each form has its own cache folder, guarded by a lock that
-the operating system releases when its holder dies.
+removes the mark of a killed job. Here each form has its own cache folder and its own lock.
 """
 
 import contextlib
-import fcntl
+import copy
 import functools
 import os
 import tempfile
-import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -22,26 +20,30 @@ import ufl
 from dolfinx import fem
 
 from .._errors import InputError
-from .compat import interpolation_points
+from .compat import interpolation_points, on_exterior
+from .locks import locked
 from .parallel import on_root
 
-_PATIENCE = 120  # Seconds after which, with no file locks, an unfinished compilation is dead.
+_PATIENCE = 120  # Seconds that other ranks wait for a shared file system to show a module.
+_compiled: set[tuple] = set()  # By this process, so that no lock is needed to load them again.
 
 
 def compile_form(form: ufl.Form) -> fem.Form:
     """``fem.form``, for a form that may mix tagged and plain measures. Collective."""
     form = with_shared_tags(form)
-    with _cache(form.ufl_domain().ufl_cargo().comm, form.signature()) as options:
+    domain, outer = form.ufl_domain().ufl_cargo(), form.integrals_by_type("exterior_facet")
+    if outer and outer[0].subdomain_data() is not None:
+        form = _retagged(form, {"exterior_facet": on_exterior(outer[0].subdomain_data(), domain)})
+    with _cache(domain.comm, form.signature()) as options:
         return fem.form(form, jit_options=options)
 
 
 def compile_expression(expression: Any, V: fem.FunctionSpace) -> fem.Expression:
     """An expression that can be interpolated into ``V``. Collective."""
     signature = (ufl.inner(expression, expression) * ufl.dx(domain=V.mesh)).signature()
-    with _cache(V.mesh.comm, signature) as options:
-        return fem.Expression(
-            expression, interpolation_points(V), comm=V.mesh.comm, jit_options=options
-        )
+    points = interpolation_points(V)
+    with _cache(V.mesh.comm, signature, points.tobytes()) as options:
+        return fem.Expression(expression, points, comm=V.mesh.comm, jit_options=options)
 
 
 def with_shared_tags(form: ufl.Form) -> ufl.Form:
@@ -61,9 +63,15 @@ def with_shared_tags(form: ufl.Form) -> ufl.Form:
                 f"A form uses two different sets of tags for its {kind} integrals. "
                 "Put all the parts in one MeshTags object."
             )
-    return ufl.Form(
-        [i.reconstruct(subdomain_data=tags.get(i.integral_type())) for i in form.integrals()]
-    )
+    return _retagged(form, {i.integral_type(): None for i in form.integrals()} | tags)
+
+
+def _retagged(form: ufl.Form, tags: dict[str, Any]) -> ufl.Form:
+    """Integrals of the listed types get these tags, or none."""
+    integrals = [copy.copy(i) for i in form.integrals()]
+    for i in integrals:  # Their `reconstruct` takes None to mean the tags that they have.
+        i._subdomain_data = tags.get(i.integral_type(), i.subdomain_data())
+    return ufl.Form(integrals)
 
 
 @functools.cache
@@ -82,30 +90,19 @@ def _cache_root() -> Path:
 
 
 @contextlib.contextmanager
-def _cache(comm: MPI.Comm, signature: str) -> Iterator[dict[str, Any]]:
+def _cache(comm: MPI.Comm, signature: str, variant: bytes = b"") -> Iterator[dict[str, Any]]:
     with contextlib.ExitStack() as held:
 
         def claim() -> Path:
             folder = _cache_root() / signature[:24]
             folder.mkdir(parents=True, exist_ok=True)
-            lock = held.enter_context(open(folder / "lock", "a"))
-            try:
-                fcntl.flock(lock, fcntl.LOCK_EX)
-                patience = 0
-            except OSError:
-                patience = _PATIENCE
-            for source in folder.glob("*.c"):
-                _clear_if_abandoned(source, patience)
+            if (signature, variant) not in _compiled:
+                held.enter_context(locked(folder / "holder", wait=True))
+                for source in folder.glob("*.c"):
+                    if not source.with_suffix(".c.cached").exists():  # Its job was killed.
+                        for remnant in folder.glob(source.stem + ".*"):
+                            remnant.unlink(missing_ok=True)
             return folder
 
         yield {"cache_dir": on_root(comm, claim), "timeout": _PATIENCE}
-
-
-def _clear_if_abandoned(source: Path, patience: float) -> None:
-    with contextlib.suppress(FileNotFoundError):
-        while not source.with_suffix(".c.cached").exists():
-            if not patience or time.time() - source.stat().st_mtime > patience:
-                for remnant in source.parent.glob(source.stem + ".*"):
-                    remnant.unlink()
-                return
-            time.sleep(0.2)
+    _compiled.add((signature, variant))

@@ -5,6 +5,7 @@ import os
 import pickle
 import sys
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from types import TracebackType
 from typing import TypeVar
@@ -55,6 +56,12 @@ def anywhere(comm: MPI.Comm, flag: object) -> bool:
     if comm.size == 1:
         return bool(flag)
     return bool(summed(comm, np.array([float(bool(flag))]))[0])
+
+
+def warn_once(comm: MPI.Comm, message: str) -> None:
+    """Warn from the first rank."""
+    if comm.rank == 0:
+        warnings.warn(message, stacklevel=3)
 
 
 def summed(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from .._errors import InputError, SolveError, real
 from .._space.problem.problem import Problem
 from .._time.grids import Adaptive, Graded
+from .checkpoints.interruptions import Interruptions
 from .checkpoints.keeper import Checkpoints, Keeper
 from .progress import Progress
 from .run import Run
@@ -77,7 +78,10 @@ def _states(
     if checkpoints is not None and not isinstance(checkpoints, Checkpoints):
         raise InputError(f"checkpoints must be Checkpoints(path), not {checkpoints!r}.")
     with contextlib.ExitStack() as stack:
-        keeper = None if checkpoints is None else stack.enter_context(Keeper(checkpoints, run))
+        keeper, away = None, contextlib.nullcontext
+        if checkpoints is not None:
+            signals = stack.enter_context(Interruptions())
+            keeper, away = Keeper(checkpoints, run, signals), signals.away  # type: ignore[assignment]
         run.start({} if keeper is None else keeper.stored)
         if keeper is not None:
             keeper.resume()
@@ -88,7 +92,8 @@ def _states(
             run.system.show(piece.end, piece.last)
             if progress:
                 bar.update(run.method.fraction, f"step {piece.n}, t = {piece.end:.4g}")
-            yield State(run, piece, piece.end, piece.last)
+            with away():
+                yield State(run, piece, piece.end, piece.last)
             try:
                 if keeper is not None:
                     keeper.after_step()

@@ -146,5 +146,6 @@ class Run:
         # The key is the same on all ranks, so that all or none of them build.
         key = ("flux", *system.comm.allgather(None if chosen is None else chosen.tobytes()))
         flux = self.measurements.kept(key, lambda: Flux(self.problem, system.operators, chosen))
-        total = flux(t, values, *balance)
+        with system.as_solved():
+            total = flux(t, values, *balance)
         return total if t > 0 else total * np.nan

@@ -1,22 +1,26 @@
 """Everything about a run that does not change from step to step."""
 
-import warnings
-from collections.abc import Callable, Mapping
+import contextlib
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
 
 from .._errors import InputError
+from .._space.algebra.conservation import Conservation
+from .._space.algebra.methods import mention_environment
 from .._space.algebra.operators import Operators
-from .._space.parallel import anywhere, summed
+from .._space.parallel import anywhere, summed, warn_once
 from .._space.problem.boundary import Boundary
 from .._space.problem.clock import clocks, set_clocks
 from .._space.problem.data import Resolution
 from .._space.problem.load import Load
 from .._space.problem.problem import Problem
+from .._space.problem.resolution import unresolved
 from .._space.problem.timeline import Timeline
-from .._space.problem.values import Interpolant, Watch
+from .._space.problem.values import Interpolant
+from .._space.problem.watch import Watch, update_ghosts
 from .stats import Stats
 
 _LEAST_VARIATION = 1e-5  # Of the solution. To resolve less would be to resolve rounding.
@@ -47,6 +51,9 @@ class System:
         found = [problem.t, *(clock for x in symbolic for clock in clocks(x, problem.t))]
         self._clocks = list({id(clock): clock for clock in found if clock is not None}.values())
         self.set_time(0.0)
+        self._data = Watch(data, [*self._clocks, problem._u])
+        self._coefficients = Watch([term.form for term in problem._terms], [])
+        update_ghosts([problem.u0])
 
         self.u = fem.Function(problem.V, name="u")
         Interpolant("u0", problem.u0, problem.V).write(self.u)
@@ -61,8 +68,11 @@ class System:
         weights = operators.volumes
         total = summed(self.comm, np.array([weights @ self.initial, weights.sum()]))
         self.offset = total[0] / total[1]
-        self._data = Watch(data, [*self._clocks, problem._u])
-        self._coefficients = Watch(operators.forms, [])
+        linear = self.load.nonlinear is None
+        self.conservation = Conservation(operators, self.boundary.dofs) if linear else None
+        mention_environment(operators, petsc_options)
+        for message in dict.fromkeys(unresolved(problem, resolution.end)):
+            self.warn(message)
 
     def set_time(self, t: float) -> None:
         """Show the time ``t`` to the user's expressions."""
@@ -82,14 +92,22 @@ class System:
 
     def warn(self, message: str) -> None:
         """Warn once, from the first rank."""
-        if self.comm.rank == 0:
-            warnings.warn(message, stacklevel=2)
+        warn_once(self.comm, message)
+
+    @contextlib.contextmanager
+    def as_solved(self) -> Iterator[None]:
+        """Show the Constants and Functions as they were on the last step."""
+        with self._data.as_kept(), self._coefficients.as_kept():
+            yield
 
     def follow_changes(self, t: float) -> bool:
-        """Take up Constants and Functions that the caller changed between steps. Collective."""
-        if not (self._data or self._coefficients):
+        """Take up the data that the caller changed between steps. Collective."""
+        if not (self._data or self._coefficients or self.boundary.has_callables):
             return False
-        changed = np.array([self._data.changed(), self._coefficients.changed()], dtype=float)
+        changed = np.array(
+            [self._data.changed() | self.boundary.changed(), self._coefficients.changed()],
+            dtype=float,
+        )
         data, coefficients = summed(self.comm, changed).tolist()
         if coefficients:
             raise InputError(
@@ -97,6 +115,7 @@ class System:
                 "are assembled once. Write the coefficient of A as an expression in t."
             )
         if data:
+            self._data.take()
             self.timeline.change(t)
         return bool(data)
 

@@ -1,19 +1,23 @@
 """Fields for ParaView: a .vtu file for each time, and a .pvd file that lists them."""
 
+import bisect
 import os
 from collections.abc import Iterable
 from pathlib import Path
 from xml.etree import ElementTree
+from xml.sax.saxutils import quoteattr
 
 import numpy as np
 
 from ..._errors import InputError, real
-from ..._space.parallel import on_root
+from ..._space.parallel import on_root, warn_once
 from ..._stepping.state import State
-from ..files import replacing
+from ..files import replacing, write_text
 from .sampling import Sampled, Sampler, lattice, vtk_order
 
 _LINEAR = {"interval": "line", "quadrilateral": "quad", "tetrahedron": "tetra"}
+_HEAD = '<?xml version="1.0"?>\n<VTKFile type="Collection" version="0.1">\n  <Collection>\n'
+_FOOT = "  </Collection>\n</VTKFile>\n"
 
 
 class FieldWriter:
@@ -43,10 +47,17 @@ class FieldWriter:
             self._written = on_root(V.mesh.comm, lambda: self._kept(reached if state.n else -1))
             self._sampler = Sampler(V)
             if self._wanted is not None and self._resume:
-                self._wanted = [t for t in self._wanted if t >= state.t]
-        due = [state.t] if self._wanted is None else []
-        while self._wanted and self._wanted[0] <= reached:
-            due.append(self._wanted.pop(0))
+                gone = [t for t in self._wanted if t < state.t]
+                self._wanted = self._wanted[len(gone) :]
+                there = {f"{t:.12g}" for t in self._written}
+                lost = [t for t in gone if f"{t:.12g}" not in there]
+                _mention(state, lost, f"the run goes on from t = {state.t:g}. Start it again")
+        due = [state.t]
+        if self._wanted is not None:
+            due = self._wanted[: bisect.bisect_right(self._wanted, reached)]
+            del self._wanted[: len(due)]
+            if state._is_last:
+                _mention(state, self._wanted, f"the run ends at t = {state.t:g}")
         for t in due:
             if not self._written or t > self._written[-1] * (1 + 1e-14):
                 sampled = self._sampler(state.u if t >= state.t else state.at(t).u)
@@ -80,17 +91,41 @@ class FieldWriter:
         cells = [(kind, field.cells[:, vtk_order(field.shape, field.degree)])]
         with replacing(self._file(len(self._written) - 1)) as partial:
             meshio.vtu.write(partial, meshio.Mesh(field.points, cells, {"u": values}))
-        self._list()
+        if len(self._written) == 1:
+            self._list()
+        else:
+            self._append(self._entry(len(self._written) - 1))
+
+    def _entry(self, index: int) -> str:
+        file = quoteattr(self._file(index).relative_to(self._path.parent).as_posix())
+        return f'    <DataSet timestep="{self._written[index]!r}" file={file} />\n'
 
     def _list(self) -> None:
-        root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
-        collection = ElementTree.SubElement(root, "Collection")
-        for i, t in enumerate(self._written):
-            file = self._file(i).relative_to(self._path.parent).as_posix()
-            ElementTree.SubElement(collection, "DataSet", timestep=repr(t), file=file)
-        ElementTree.indent(root)
-        with replacing(self._path) as partial:
-            ElementTree.ElementTree(root).write(partial, "utf-8", xml_declaration=True)
+        write_text(self._path, _HEAD + "".join(map(self._entry, range(len(self._written)))) + _FOOT)
+
+    def _append(self, entry: str) -> None:
+        """Add to the list in place. It is whole XML at every moment, on a full disk too."""
+        text = (entry + _FOOT).encode()
+        try:
+            with open(self._path, "r+b", buffering=0) as file:
+                size = file.seek(0, os.SEEK_END)
+                while file.tell() < size + len(text) - len(_FOOT):
+                    file.write(b" " * (size + len(text) - len(_FOOT) - file.tell()))
+                file.seek(size - len(_FOOT))
+                file.write(text)
+                os.fsync(file.fileno())
+        except OSError as error:
+            raise OSError(
+                error.errno, f"Cannot write ({error.strerror})", str(self._path)
+            ) from None
+
+
+def _mention(state: State, times: list[float], reason: str) -> None:
+    if times:
+        shown = ", ".join(f"{t:g}" for t in times[:5]) + ", ..." * (len(times) > 5)
+        warn_once(
+            state._mesh.comm, f"No field is written for the output time(s) {shown}: {reason}."
+        )
 
 
 def listed(path: Path) -> list[tuple[float, Path]]:

@@ -41,7 +41,9 @@ def plot_series(
     """
     data = read_columns(Path(series))
     others = [x for x in data if x not in ("t", "l2_norm", "integral", "l2_error")]
-    names = list(columns or [x for x in others if not x.startswith("flux_")] or ["l2_norm"])
+    # A flux has no value at t = 0, which tells it from a probe with such a name.
+    fluxes = [x for x in others if x.startswith("flux_") and (data["t"][0] or np.isnan(data[x][0]))]
+    names = list(columns or [x for x in others if x not in fluxes] or ["l2_norm"])
     if unknown := [name for name in names if name not in data]:
         raise InputError(f"{series} has no column {unknown[0]!r}. It has: {', '.join(data)}.")
     with drawing(Path(path)) as figure:

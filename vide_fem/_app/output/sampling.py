@@ -3,13 +3,16 @@
 import functools
 import itertools
 from dataclasses import dataclass
+from typing import Any
 
 import basix
 import basix.ufl
 import numpy as np
+import ufl
 from dolfinx import cpp, fem, mesh
 
 from ..._space.compat import coordinate_map
+from ..._space.jit import compile_expression
 
 
 @dataclass(frozen=True)
@@ -36,8 +39,9 @@ class Sampler:
             self._degree,
             basix.LagrangeVariant.equispaced,
             shape=element.reference_value_shape or None,
-            discontinuous=element.discontinuous,
+            discontinuous=not _continuous(element),
         )
+        self._mixed = element.is_mixed
         self._u = fem.Function(W := fem.functionspace(domain, even))
         numbering, self._comm = W.dofmap.index_map, domain.comm
         self._count = numbering.size_local
@@ -47,15 +51,23 @@ class Sampler:
 
     def __call__(self, u: fem.Function) -> Sampled:
         """The whole function on rank 0, and empty arrays on the others."""
-        self._u.interpolate(u)
-        values = self._gather(
-            self._u.x.array.reshape(-1, u.function_space.dofmap.bs)[: self._count]
-        )
+        if self._mixed:
+            self._u.interpolate(compile_expression(u, self._u.function_space))
+        else:
+            self._u.interpolate(u)
+        block = self._u.function_space.dofmap.bs
+        values = self._gather(self._u.x.array.reshape(-1, block)[: self._count])
         values = values if u.ufl_shape else values[:, 0]
         return Sampled(self._shape, self._degree, self._points, self._cells, values)
 
     def _gather(self, rows: np.ndarray) -> np.ndarray:
         return np.concatenate(self._comm.gather(rows, root=0) or [rows[:0]])
+
+
+def _continuous(element: Any) -> bool:
+    if element.is_mixed:
+        return all(map(_continuous, element.sub_elements))
+    return not element.discontinuous and element.sobolev_space not in (ufl.HCurl, ufl.HDiv, ufl.L2)
 
 
 @functools.cache

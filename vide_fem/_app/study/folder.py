@@ -15,6 +15,7 @@ from ..output.summary import changes, versions
 from .points import Point
 
 FORMAT = 2
+RESULTS = ("points/**/*", "results.csv", "sweep*.png", "study.json")
 
 
 class Folder:

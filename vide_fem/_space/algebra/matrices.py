@@ -15,7 +15,7 @@ from petsc4py import PETSc
 from ..._errors import InputError
 from ..jit import compile_form
 from ..parallel import anywhere, lasting, summed
-from ..problem.values import owned
+from ..problem.spaces import is_nodal, owned
 
 _KEPT_MATRICES = 12
 _kept: contextvars.ContextVar[dict[Any, Any] | None] = contextvars.ContextVar("kept", default=None)
@@ -29,6 +29,7 @@ class Layout:
 
     def __init__(self, V: fem.FunctionSpace) -> None:
         numbering, self.block = V.dofmap.index_map, V.dofmap.index_map_bs
+        self.space = V
         self.comm, self.size = lasting(V.mesh.comm), owned(V)
         self.first = numbering.local_range[0] * self.block
         self.total = numbering.size_global * self.block
@@ -54,6 +55,17 @@ class Layout:
     @functools.cached_property
     def _views(self) -> list[PETSc.Vec]:
         return [self.vector(np.empty(self.size)) for _ in range(2)]
+
+    def rigid_motions(self) -> PETSc.NullSpace | None:
+        """Those of a body that the vectors of the space displace, if they can. Collective."""
+        V = self.space
+        if not (is_nodal(V) and 1 < self.block == V.mesh.geometry.dim):
+            return None
+        points = V.tabulate_dof_coordinates()[: self.size // self.block, : self.block].copy()
+        view = self.vector(points.ravel())
+        motions = PETSc.NullSpace().createRigidBody(view)
+        view.destroy()
+        return motions
 
     def keys(self, A: la.MatrixCSR) -> np.ndarray:
         """The keys of the entries in the owned rows, which come first in ``A.data``."""

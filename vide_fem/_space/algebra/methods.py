@@ -2,6 +2,8 @@
 
 import itertools
 import math
+import os
+import re
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -11,6 +13,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..._errors import InputError
+from ..parallel import warn_once
 from .operators import Operators
 
 # Dofs up to which a factorisation beats multigrid, by the dimension of the mesh.
@@ -111,6 +114,17 @@ def methods_for(
     return [Method(m.name, m.kind, {**m.options, **chosen}, frozenset(chosen)) for m in ladder]
 
 
+def mention_environment(operators: Operators, chosen: Any) -> None:
+    """Options with no prefix are meant for any solver, and ours have one."""
+    found = re.findall(r"(?<!\S)-((?:ksp|pc|mg|sub|snes)_\w+)", os.environ.get("PETSC_OPTIONS", ""))
+    if unused := [name for name in found if name not in str(chosen)]:
+        warn_once(
+            operators.comm,
+            f"PETSC_OPTIONS sets -{', -'.join(unused)}, which vide_fem's solvers do not read. Give "
+            "them as petsc_options, in the case's [solver] or to solve.",
+        )
+
+
 def drift(c: np.ndarray, earlier: np.ndarray) -> float:
     """A bound on the condition of one combination, preconditioned by an earlier one."""
     ratios = [
@@ -130,6 +144,9 @@ class Krylov:
 
     def __init__(self, method: Method, matrix: PETSc.Mat) -> None:
         self._matrix, self._frozen = matrix, matrix.duplicate(copy=True)
+        if motions := matrix.getNearNullSpace():
+            self._frozen.setNearNullSpace(motions)
+            motions.destroy()
         prefix = f"vide_fem_{next(_prefixes)}_"
         self._options, self._database = method.options, PETSc.Options()
         self._prefix, self._unused = prefix, set(method.chosen)

@@ -92,6 +92,14 @@ class Combination:
         self._diagonal = position[np.searchsorted(pattern, layout.diagonal)]
         free[self._diagonal[dofs]] = False
 
+        # Where the components are coupled, as in elasticity, multigrid needs the rotations too.
+        coupled = layout.block > 1 and anywhere(
+            layout.comm, np.any((pattern // layout.total - pattern % layout.total) % layout.block)
+        )
+        if coupled and (motions := layout.rigid_motions()) is not None:
+            self.petsc.setNearNullSpace(motions)
+            motions.destroy()
+
         self.table = np.zeros((len(terms), len(pattern)))
         for row, (keys, values) in zip(self.table, terms, strict=True):
             places = position[np.searchsorted(pattern, keys)]

@@ -19,7 +19,8 @@ from ..parallel import anywhere, summed
 from ..problem.boundary import facets_of
 from ..problem.clock import clocks, set_clocks
 from ..problem.problem import Problem
-from ..problem.values import assign, owned
+from ..problem.spaces import components, family, is_nodal, owned, width
+from ..problem.values import assign
 
 
 class Flux:
@@ -28,6 +29,9 @@ class Flux:
     def __init__(self, problem: Problem, operators: Operators, facets: np.ndarray | None) -> None:
         V = problem.V
         self._problem, self._operators = problem, operators
+        if not is_nodal(V):
+            raise InputError(f"A flux needs Lagrange elements, and V has {family(V)} elements.")
+        self._components, self._width = components(V), width(V)
         exterior = facets_of(V.mesh, None)
         chosen = facets_of(V.mesh, facets)
         chosen = chosen[chosen < V.mesh.topology.index_map(V.mesh.topology.dim - 1).size_local]
@@ -37,16 +41,17 @@ class Flux:
             )
 
         # A dof where two Dirichlet parts meet is shared by the size of its facets in each.
-        whole, part = np.zeros((2, owned(V))).reshape(2, -1, V.dofmap.index_map_bs)
-        for component in range(V.dofmap.index_map_bs):
+        whole, part = np.zeros((2, owned(V)))
+        for component in range(self._width):
             held = [
                 exterior if bc.facets is None else np.intersect1d(bc.facets, exterior)
                 for bc in problem.bcs
                 if bc.component in (None, component)
             ]
             fixed = np.unique(np.concatenate([exterior[:0], *held]))
-            whole[:, component] = _facet_weights(V, fixed)
-            part[:, component] = _facet_weights(V, np.intersect1d(fixed, chosen))
+            own = self._components[: owned(V)] == component
+            whole[own] = _facet_weights(V, fixed)[own]
+            part[own] = _facet_weights(V, np.intersect1d(fixed, chosen))[own]
         self._share = np.divide(part, whole, out=part, where=whole > 0)
 
         self._argument = fem.Function(V)
@@ -62,20 +67,22 @@ class Flux:
 
     def __call__(self, t: float, U: np.ndarray, arguments: np.ndarray, load: np.ndarray) -> Any:
         """``arguments`` has a row for each matrix: u', u and the convolutions, at time ``t``."""
-        size = self._share.shape[1]
         residual = -load
         for K, argument in zip(self._operators.matrices, arguments, strict=True):
             residual += K.times(argument)
-        total = np.sum(self._share * residual.reshape(-1, size), axis=0)
+        total = self._sums(self._share * residual)
         for j, form, timers in self._natural:
             shown = [float(clock.value) for clock in timers]
             set_clocks(timers, t * (1 - SIDE))  # Just before t, like the step that ends there.
             assign(self._argument, U if j is None else arguments[j])
-            total += fem.assemble_vector(form).array.reshape(-1, size).sum(axis=0)
+            total += self._sums(fem.assemble_vector(form).array)
             for clock, value in zip(timers, shown, strict=True):
                 clock.value = value
         summed(self._operators.comm, total)
         return total if self._argument.ufl_shape else float(total[0])
+
+    def _sums(self, values: np.ndarray) -> np.ndarray:
+        return np.bincount(self._components[: len(values)], values, self._width).astype(float)
 
 
 def _restricted(integral: ufl.Integral, domain: mesh.Mesh, facets: np.ndarray) -> ufl.Integral:
@@ -88,7 +95,7 @@ def _restricted(integral: ufl.Integral, domain: mesh.Mesh, facets: np.ndarray) -
 
 
 def _facet_weights(V: fem.FunctionSpace, facets: np.ndarray) -> np.ndarray:
-    """For each owned node, about the size of those of the exterior ``facets`` that it lies on."""
+    """For each owned dof, about the size of those of the exterior ``facets`` that it lies on."""
     topology, dim = V.mesh.topology, V.mesh.topology.dim
     weights = la.vector(V.dofmap.index_map)
     if len(facets):
@@ -104,4 +111,4 @@ def _facet_weights(V: fem.FunctionSpace, facets: np.ndarray) -> np.ndarray:
         sizes = V.mesh.h(dim - 1, facets) ** (dim - 1) if dim > 1 else np.ones(len(facets))
         np.add.at(weights.array, nodes, sizes[:, None])
     weights.scatter_reverse(la.InsertMode.add)
-    return weights.array[: V.dofmap.index_map.size_local].copy()
+    return np.repeat(weights.array[: V.dofmap.index_map.size_local], V.dofmap.index_map_bs)

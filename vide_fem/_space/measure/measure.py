@@ -1,5 +1,6 @@
 """Integrals, norms, errors and point values, reduced over the ranks."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -15,7 +16,9 @@ from ..jit import compile_form
 from ..parallel import summed
 from ..problem.clock import clocks, set_clocks
 from ..problem.problem import Problem
+from ..problem.spaces import is_nodal
 from ..problem.values import Interpolant, assign, check_value
+from ..problem.watch import update_ghosts
 from .probes import Probes, as_points
 
 
@@ -44,7 +47,7 @@ class Measurements:
 
     def integral(self, values: np.ndarray, measure: ufl.Measure | None) -> Any:
         shape = self._u.ufl_shape
-        if measure is None and not shape:
+        if measure is None and not shape and is_nodal(self._problem.V):
             weights = self.kept("weights", lambda: self._times_mass(np.ones_like(values)))
             return self._sum(weights @ values)
 
@@ -80,20 +83,21 @@ class Measurements:
     def _distance_form(self, exact: Any, kind: str, measure: ufl.Measure | None) -> tuple:
         V, shape = self._problem.V, self._u.ufl_shape
         degree = V.ufl_element().embedded_superdegree
-        update: Callable[[], None] = lambda: None  # noqa: E731
-        difference = self._u
+        update: Callable[[], None] = functools.partial(update_ghosts, [exact])
+        difference, timers = self._u, []
         if exact is not None:
             check_value("exact", exact, V, shape)
             if not isinstance(exact, ufl.core.expr.Expr):
                 finer = fem.functionspace(V.mesh, ("Lagrange", degree + 2, shape))
                 interpolant, target = Interpolant("exact", exact, finer), fem.Function(finer)
+                timers = [self._problem.t] if self._problem.t is not None else []  # It may read it.
                 exact, update = target, lambda: interpolant.write(target)
             difference = self._u - exact
         square = 0 if kind == "H1 semi" else ufl.inner(difference, difference)
         if kind != "L2":
             square += ufl.inner(ufl.grad(difference), ufl.grad(difference))
         form = self._compile(square, measure, 2 * degree + (2 if exact is None else 4))
-        return form, clocks(difference, self._problem.t), update
+        return form, timers or clocks(difference, self._problem.t), update
 
     def _compile(self, integrand: Any, measure: Any, degree: int | None = None) -> fem.Form:
         try:

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from ..._errors import InputError
 from ..compat import coordinate_map, geometry_dofmap
 from ..parallel import summed
+from .rim import on_rim
 
 _SLACK = 1e-7  # How far outside a cell a point may lie, as a fraction of the cell.
 _SIMPLICES = ("interval", "triangle", "tetrahedron")
@@ -45,7 +46,13 @@ class Probes:
                 cells[i] = next((cell for cell in near if _contains(domain, cell, point)), -1)
         owners = np.where(cells >= 0, comm.rank, comm.size)
         comm.Allreduce(MPI.IN_PLACE, owners, MPI.MIN)
-        for point in points[owners == comm.size][:1]:
+        points = points.copy()
+        for i in np.flatnonzero(owners == comm.size).tolist():
+            if found := on_rim(domain, point := points[i]):
+                owners[i], cells[i] = found[:2]
+                if coordinate_map(domain).degree == 1:  # A curved cell all but holds the point.
+                    points[i] = found[2]
+                continue
             shown = (
                 point.tolist()
                 if point[domain.geometry.dim :].any()

@@ -8,13 +8,20 @@ from ..._errors import InputError
 from ..._time.legendre import SIDE
 from ..._time.signals.curves import Curves
 from ..._time.signals.formula import Formula, number, sample
-from ..parallel import anywhere, lasting
-from .clock import clocks, set_clocks
+from ..parallel import anywhere, lasting, warn_once
+from .clock import clocks, reads, set_clocks
 from .data import Data, Resolution
 from .formulas import formulas_of
 from .problem import Dirichlet, Problem
 from .separate import Separator
-from .values import Interpolant, owned
+from .spaces import components, owned
+from .values import Interpolant
+
+_SAMPLED = (
+    "A Dirichlet value is a callable that reads the time. It is followed by samples, which can "
+    "miss "
+    "a short pulse. Write it as a UFL expression in t to have it searched."
+)
 
 
 def facets_of(domain: mesh.Mesh, facets: np.ndarray | None) -> np.ndarray:
@@ -48,7 +55,8 @@ class Boundary(Data):
         separator = Separator(problem.t)
         curves: list[Formula] = []
         formulas: list[Formula] = []
-        self._fixed, self._moving = [], []
+        self._fixed: list[tuple[Interpolant, np.ndarray, np.ndarray]] = []
+        self._moving, self._callables = [], list[int]()
         for i, bc in enumerate(problem.bcs):
             where = np.flatnonzero(holder[self.dofs] == i)
             marked = np.zeros(blocks, dtype=bool)
@@ -65,6 +73,15 @@ class Boundary(Data):
                     self._moving.append((moving, clocks(parts.moving, problem.t), where, cells))
                     facets, dim = _facets(V, bc), V.mesh.topology.dim - 1
                     formulas += formulas_of(parts.moving, problem.t, V.mesh, dim, facets)
+            elif callable(bc.value) and not isinstance(bc.value, ufl.core.expr.Expr):
+                moving = Interpolant(name, bc.value, V, spread)
+                with reads(problem.t) as seen:
+                    moving.write(self._u, cells)
+                if anywhere(V.mesh.comm, seen):
+                    warn_once(V.mesh.comm, _SAMPLED)
+                    self._moving.append((moving, [problem.t], where, cells))
+                    continue
+                self._callables.append(len(self._fixed))
             curves += factors
             self._fixed += [(Interpolant(name, x, V, spread), where, cells) for x in fixed]
         self.factors = Curves(curves, resolution.end)
@@ -75,11 +92,24 @@ class Boundary(Data):
         self.refresh()
 
     def refresh(self) -> None:
-        self.table = np.zeros((len(self._fixed), len(self.dofs)))
-        for row, (interpolant, where, cells) in zip(self.table, self._fixed, strict=True):
-            interpolant.write(self._u, cells)
-            row[where] = self._u.x.array[self.dofs[where]]
+        rows = [self._row(i) for i in range(len(self._fixed))]
+        self.table = np.reshape(rows, (len(rows), len(self.dofs)))
         self._steady = None if self.varies else super().at(0.0)
+
+    @property
+    def has_callables(self) -> bool:
+        """Whether `changed` can ever be true."""
+        return bool(self._callables)
+
+    def changed(self) -> bool:
+        """Whether on this rank a callable gives other values than before. Collective."""
+        return any([self._row(i).tobytes() != self.table[i].tobytes() for i in self._callables])  # noqa: C419
+
+    def _row(self, index: int) -> np.ndarray:
+        (interpolant, where, cells), row = self._fixed[index], np.zeros(len(self.dofs))
+        interpolant.write(self._u, cells)
+        row[where] = self._u.x.array[self.dofs[where]]
+        return row
 
     def at(self, t: float) -> np.ndarray:
         return super().at(t) if self._steady is None else self._steady
@@ -115,6 +145,7 @@ def _dofs_of(V: fem.FunctionSpace, bc: Dirichlet) -> np.ndarray:
             "is continuous, or leave the condition out."
         )
     size = V.dofmap.index_map_bs
-    components = np.arange(size) if bc.component is None else [bc.component]
-    dofs = np.add.outer(blocks * size, components).ravel()
+    dofs = np.add.outer(blocks * size, range(size)).ravel()
+    if bc.component is not None:
+        dofs = dofs[components(V)[dofs] == bc.component]
     return dofs[dofs < owned(V)]

@@ -130,23 +130,24 @@ class _InSpace(Translator):
 
 def formulas_of_form(form: ufl.Form, t: fem.Constant | None, domain: mesh.Mesh) -> list[Formula]:
     """The integrands of a form whose derivatives are expanded. Collective."""
-    found, dim = [], domain.topology.dim
-    for integral in form.integrals():
-        kind = integral.integral_type()
-        entity_dim = dim - 1 if kind in ("exterior_facet", "interior_facet") else dim
+    return [
+        formula
+        for integral in form.integrals()
+        for formula in formulas_of(integral.integrand(), t, domain, *entities_of(integral, domain))
+    ]
+
+
+def entities_of(integral: ufl.Integral, domain: mesh.Mesh) -> tuple[int, np.ndarray]:
+    """The dimension of the entities that it covers, and the local ones. Collective."""
+    kind, dim, tags = integral.integral_type(), domain.topology.dim, integral.subdomain_data()
+    if kind in ("exterior_facet", "interior_facet"):
         domain.topology.create_connectivity(dim - 1, dim)
-        if integral.subdomain_id() != "everywhere" and hasattr(integral.subdomain_data(), "values"):
-            tags = integral.subdomain_data()
-            entity_dim, chosen = (
-                tags.dim,
-                tags.indices[np.isin(tags.values, integral.subdomain_id())],
-            )
-        elif kind == "exterior_facet":
-            chosen = mesh.exterior_facet_indices(domain.topology)
-        else:
-            chosen = np.arange(domain.topology.index_map(entity_dim).size_local)
-        found += formulas_of(integral.integrand(), t, domain, entity_dim, chosen)
-    return found
+        dim -= 1
+    if integral.subdomain_id() != "everywhere" and hasattr(tags, "values"):
+        return tags.dim, tags.indices[np.isin(tags.values, integral.subdomain_id())]
+    if kind == "exterior_facet":
+        return dim, mesh.exterior_facet_indices(domain.topology)
+    return dim, np.arange(domain.topology.index_map(dim).size_local)
 
 
 def formulas_of(

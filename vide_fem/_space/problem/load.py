@@ -19,7 +19,8 @@ from .data import Data, Resolution
 from .formulas import formulas_of_form
 from .problem import Problem
 from .separate import Parts, Separator
-from .values import assign, owned
+from .spaces import owned
+from .values import assign
 
 
 class _Assembler:

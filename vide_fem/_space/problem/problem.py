@@ -18,6 +18,8 @@ from ..._time.operators import TimeOperator
 from ..jit import with_shared_tags
 from ..parallel import together
 from .clock import clocks
+from .spaces import family, is_nodal, width
+from .unknown import source_of
 from .values import check_value
 
 
@@ -29,7 +31,7 @@ class Dirichlet:
         value: A number, a UFL expression (which may contain ``t``), a ``Function``, or a
             callable as ``Function.interpolate`` takes.
         facets: Local facet indices, as from ``domain.facets(name)``. Default: the whole exterior.
-        component: In a vector-valued space, the one component to prescribe.
+        component: In a vector-valued or mixed space, the one component to prescribe.
     """
 
     value: Any
@@ -75,6 +77,7 @@ class Problem:
     _terms: tuple[Term, ...] = field(repr=False)
     _source: ufl.Form | None = field(repr=False)
     _u: fem.Function | None = field(repr=False)
+    _names: dict[Any, str] = field(repr=False)  # Of expressions in the data, for messages.
 
     def __init__(
         self,
@@ -113,7 +116,7 @@ class Problem:
         semilinear = callable(f) and not isinstance(f, ufl.form.BaseForm | ufl.core.expr.Expr)
         u = fem.Function(V) if semilinear or unsteady else None
         if semilinear:
-            source = _checked_form("The result of f(u)", f(u), V, 1)  # type: ignore[misc]
+            source = _checked_form("The result of f(u)", source_of(f, u), V, 1)  # type: ignore[arg-type]
         else:
             source = _checked_form("f", f, V, 1)
         if unsteady:
@@ -125,7 +128,9 @@ class Problem:
         public = {"V": V, "A": A, "memory": pairs, "f": f, "t": t, "u0": u0, "mass": mass}
         if steady:
             terms.insert(1, Term("A", TimeOperator(), ufl.Form(steady)))
-        self.__dict__.update(public, bcs=conditions, _terms=tuple(terms), _source=source, _u=u)
+        self.__dict__.update(
+            public, bcs=conditions, _terms=tuple(terms), _source=source, _u=u, _names={}
+        )
 
 
 def unit_mass(V: fem.FunctionSpace) -> ufl.Form:
@@ -188,11 +193,16 @@ def _checked_conditions(bcs: Any, V: fem.FunctionSpace) -> tuple[Dirichlet, ...]
             raise InputError(
                 f"bcs must hold vide_fem.Dirichlet(value, facets), not {type(bc).__name__}."
             )
-        size = V.dofmap.index_map_bs
-        if bc.component is not None and (len(shape) != 1 or bc.component not in range(size)):
+        if bc.component is not None and not is_nodal(V):
+            raise InputError(
+                f"A Dirichlet condition names a component, but the dofs of {family(V)} elements "
+                "are "
+                "not values of components. Prescribe the whole value, or use Lagrange elements."
+            )
+        if bc.component is not None and (len(shape) != 1 or bc.component not in range(width(V))):
             raise InputError(
                 f"A Dirichlet condition names component {bc.component!r}, but V has values of "
-                f"shape {shape}. Components count from 0, in a vector-valued Lagrange space."
+                f"shape {shape}. Components count from 0, in a vector-valued or mixed space."
             )
         check_value("A Dirichlet value", bc.value, V, shape if bc.component is None else ())
         facets = None if bc.facets is None else facet_indices(bc.facets)

@@ -55,7 +55,7 @@ class Separator:
     def form(self, form: ufl.Form) -> Parts:
         """The parts of a form. They keep the quadrature rules that the whole would get."""
         total: Terms = {}
-        for integral in _with_quadrature_degrees(expand_derivatives(form)):
+        for integral in with_quadrature_degrees(expand_derivatives(form)):
             for key, integrand in self._split(integral.integrand()).items():
                 if not isinstance(integrand, node.Zero):
                     _add(total, key, ufl.Form([integral.reconstruct(integrand=integrand)]))
@@ -157,7 +157,7 @@ def _zero_like(e: Any) -> Any:
     return node.Zero(e.ufl_shape, e.ufl_free_indices, e.ufl_index_dimensions)
 
 
-def _with_quadrature_degrees(form: ufl.Form) -> list[ufl.Integral]:
+def with_quadrature_degrees(form: ufl.Form) -> list[ufl.Integral]:
     """The integrals, each told the degree that the form compiler would pick for it."""
 
     def group(integral: ufl.Integral) -> str:

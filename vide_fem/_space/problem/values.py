@@ -10,6 +10,7 @@ from dolfinx import fem
 from ..._errors import InputError
 from ..jit import compile_expression
 from ..parallel import together
+from .spaces import is_nodal, parts, width
 
 
 def check_value(name: str, value: Any, V: fem.FunctionSpace, shape: tuple[int, ...]) -> None:
@@ -46,22 +47,39 @@ class Interpolant:
     """
 
     def __init__(self, name: str, value: Any, V: fem.FunctionSpace, spread: bool = False) -> None:
-        self._name, self._copies = name, V.dofmap.index_map_bs if spread else 1
-        if isinstance(value, ufl.core.expr.Expr) and not ufl.domain.extract_domains(value):
+        self._name, self._width, self._spread = name, width(V), spread
+        self._parts: list[tuple[Interpolant, fem.Function, np.ndarray]] = []
+        symbolic = isinstance(value, ufl.core.expr.Expr)
+        if symbolic and not ufl.domain.extract_domains(value):
             # Plain numbers in UFL's clothes, which the form compiler refuses.
             entries = [value[i] if i else value for i in np.ndindex(value.ufl_shape)]
-            value = np.array([float(entry((0.0,))) for entry in entries])
-        if isinstance(value, ufl.core.expr.Expr):
-            if spread:
-                value = compile_expression(ufl.as_vector([value] * self._copies), V)
-            elif not (isinstance(value, fem.Function) and value.function_space == V):
-                value = compile_expression(value, V)
+            value, symbolic = np.array([float(entry((0.0,))) for entry in entries]), False
         self._value = value
+        if isinstance(value, fem.Function) and value.function_space == V and not spread:
+            return
+        if V.ufl_element().is_mixed:
+            for W, dofs, own in parts(V):
+                part = Interpolant(name, value if spread else self._part(own, W), W, spread)
+                self._parts.append((part, fem.Function(W), dofs))
+        elif symbolic:
+            shape = V.ufl_element().reference_value_shape
+            self._value = compile_expression(
+                _shaped([value] * self._width, shape) if spread else value, V
+            )
+        elif not callable(value) and not is_nodal(V):
+            self._value = lambda x: np.outer(
+                np.broadcast_to(np.ravel(value), self._width), x[0] ** 0
+            )
+            self._spread = False
 
     def write(self, u: fem.Function, cells: np.ndarray | None = None) -> None:
         """Set the owned dofs of ``u``, at least those in ``cells``. Collective."""
         value = self._value
-        if isinstance(value, fem.Function):
+        if self._parts:
+            for part, function, dofs in self._parts:
+                part.write(function, cells)
+                u.x.array[dofs] = function.x.array
+        elif isinstance(value, fem.Function):
             u.x.array[:] = value.x.array
         elif isinstance(value, fem.Expression):
             u.interpolate(value, cells)
@@ -82,37 +100,27 @@ class Interpolant:
         values = np.asarray(self._value(x), dtype=float)
         if values.ndim == 0:
             values = np.full(x.shape[1], values)
-        return np.tile(values, (self._copies, 1)) if self._copies > 1 else values
+        return np.tile(values, (self._width, 1)) if self._spread and self._width > 1 else values
+
+    def _part(self, own: slice, W: fem.FunctionSpace) -> Any:
+        """The components of the value that go into one of the spaces of a mixed one."""
+        value = self._value
+        if isinstance(value, ufl.core.expr.Expr):
+            entries = [value[i] for i in range(own.start, own.stop)]
+            return _shaped(entries, W.ufl_element().reference_value_shape)
+        if callable(value):
+            return lambda x: np.reshape(value(x), (self._width, x.shape[1]))[own]
+        return np.broadcast_to(value, self._width)[own]
 
 
-def owned(V: fem.FunctionSpace) -> int:
-    """How many entries of a function's array this rank owns. They come first."""
-    return V.dofmap.index_map.size_local * V.dofmap.index_map_bs
+def _shaped(entries: list[Any], shape: tuple[int, ...]) -> Any:
+    if not shape:
+        return entries[0]
+    size = len(entries) // shape[0]
+    return ufl.as_tensor([_shaped(entries[i * size :][:size], shape[1:]) for i in range(shape[0])])
 
 
 def assign(u: fem.Function, values: np.ndarray) -> None:
     """Set the owned entries of ``u`` and update its ghosts. Collective."""
     u.x.array[: len(values)] = values
     u.x.scatter_forward()
-
-
-class Watch:
-    """Notices when a caller changes a Constant or a Function that some UFL data contain."""
-
-    def __init__(self, items: list[Any], ignored: list[Any]) -> None:
-        found = {}
-        for item in items:
-            if isinstance(item, ufl.Form | ufl.core.expr.Expr):
-                inputs = ufl.algorithms.analysis.extract_constants(item)
-                inputs += ufl.algorithms.extract_coefficients(item)
-                found.update({id(x): x for x in inputs if all(x is not y for y in ignored)})
-        self._arrays = [x.x.array if hasattr(x, "x") else x.value for x in found.values()]
-        self._seen = [array.tobytes() for array in self._arrays]
-
-    def __bool__(self) -> bool:
-        return bool(self._arrays)
-
-    def changed(self) -> bool:
-        """Whether this rank's data differ from those at the last call."""
-        before, self._seen = self._seen, [array.tobytes() for array in self._arrays]
-        return before != self._seen

@@ -20,7 +20,7 @@ from dolfinx import fem
 
 from ..._errors import InputError
 from ..._space.parallel import on_root, together
-from ..._space.problem.values import owned
+from ..._space.problem.spaces import owned
 from .migrate import upgraded
 
 FORMAT = 2

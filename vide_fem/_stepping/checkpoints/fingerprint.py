@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._space.compat import geometry_dofmap
 from ..._space.parallel import summed
+from ..._space.problem.spaces import components, positions
 from ..._space.problem.timeline import BOUNDARY, COEFFICIENT, LOAD
 from ..._time.legendre import basis
 from ..._time.signals.curves import Curves
@@ -39,9 +40,10 @@ def fingerprint(run: Run, t: float) -> dict[str, Any]:
     }
 
     # Two rough fields that depend on position alone.
-    x = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local]
+    x = positions(V)[: V.dofmap.index_map.size_local]
     extent = np.sqrt(summed(comm, np.array([np.sum(x * x)]))[0] / operators.layout.total)
-    phase = np.add.outer(x @ [61.0, 83.0, 47.0] / extent, range(V.dofmap.index_map_bs)).ravel()
+    phase = np.add.outer(x @ [61.0, 83.0, 47.0] / extent, np.zeros(V.dofmap.index_map_bs)).ravel()
+    phase += components(V)[: len(phase)]
     p, q = 1.5 + np.sin(phase), np.cos(1.3 * phase)
     products = [digest(p, K.times(q)) for K in operators.matrices]
     first = len(products) - len(system.kernels)

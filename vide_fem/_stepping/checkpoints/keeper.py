@@ -2,24 +2,22 @@
 
 import math
 import os
-import signal
-import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from time import monotonic
-from typing import Any
 
 import numpy as np
 
 from ..._errors import InputError, Interrupted, real
 from ..._space.parallel import summed
+from ..._space.problem.spaces import family, is_nodal
 from ..run import Run
 from ..scheme import Record
 from . import archive
 from .fingerprint import differences, fingerprint
+from .interruptions import SIGNALS, Interruptions
 
-_SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT)
 _MESH_PARTS = ("the mesh", "the number of cells", "the element")
 
 
@@ -48,17 +46,21 @@ class Checkpoints:
 
 
 class Keeper:
-    """Carries out `Checkpoints` for one run, and catches the signals while it is entered.
+    """Carries out `Checkpoints` for one run.
 
     Attributes:
         stored: The records of the checkpoint to resume, if there is one, without their arrays.
     """
 
-    def __init__(self, settings: Checkpoints, run: Run) -> None:
+    def __init__(self, settings: Checkpoints, run: Run, signals: Interruptions) -> None:
+        if not is_nodal(run.problem.V):
+            raise InputError(
+                "Checkpoints need dofs that are values at points, as in Lagrange spaces, and V has "
+                f"{family(run.problem.V)} elements. Leave out checkpoints."
+            )
         self._settings, self._run, self._path = settings, run, Path(settings.path)
         self._comm = run.problem.V.mesh.comm
-        self._signals = np.zeros(len(_SIGNALS) + 1)
-        self._handlers: dict[int, Any] = {}
+        self._signals = signals
         self._saved_at, self._saved_step = monotonic(), -1
         self._found = archive.find(self._path, self._comm)
         if self._found and not settings.resume:
@@ -68,15 +70,6 @@ class Keeper:
             )
         records = self._found[1]["records"] if self._found else {}
         self.stored = {name: Record(record["data"]) for name, record in records.items()}
-
-    def __enter__(self) -> "Keeper":
-        if threading.current_thread() is threading.main_thread():
-            self._handlers = {number: signal.signal(number, self._note) for number in _SIGNALS}
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        for number, handler in self._handlers.items():
-            signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
     def resume(self) -> None:
         """Put the run into the saved state, if there is one. Collective."""
@@ -105,8 +98,10 @@ class Keeper:
 
     def after_step(self) -> None:
         """Save if it is time, or if any rank got a signal. Collective."""
-        run, votes = self._run, self._signals.copy()
-        votes[-1] = monotonic() - self._saved_at >= self._settings.interval
+        run = self._run
+        votes = np.append(
+            self._signals.noted, monotonic() - self._saved_at >= self._settings.interval
+        )
         *signals, due = summed(self._comm, votes).tolist()
         ended = run.method.fraction == 1
         if (due or ended or any(signals)) and self._saved_step != run.piece.n:
@@ -115,18 +110,16 @@ class Keeper:
             self._stop(signals, f"and saved in {self._path}")
 
     def _stop_early(self) -> None:
-        signals = summed(self._comm, self._signals.copy()).tolist()
+        signals = summed(self._comm, self._signals.noted.copy()).tolist()
         if any(signals):
             self._stop(signals, "before the first step, with nothing new to save")
 
     def _stop(self, signals: list[float], outcome: str) -> None:
-        number, t = _SIGNALS[int(np.argmax(signals))], self._run.piece.end
+        number, t = SIGNALS[int(np.argmax(signals))], self._run.piece.end
         error = Interrupted(f"Stopped by {number.name} at t = {t:g}, {outcome}.")
         error.t, error.signal = t, int(number)
+        self._signals.noted[:] = 0
         raise error
-
-    def _note(self, number: int, _: object) -> None:
-        self._signals[_SIGNALS.index(signal.Signals(number))] = 1
 
     def _save(self) -> None:
         run = self._run

@@ -90,6 +90,12 @@ class CrankNicolsonMethod(Method):
 
     def data_changed(self) -> None:
         self._means.forget()
+        if isinstance(self._grid, Adaptive):
+            self._system.warn(
+                "A Constant or a Function was changed during an Adaptive run with CrankNicolson, "
+                "whose pilot runs saw the old value, so tol may not hold. Use the default "
+                "scheme, or a fixed grid."
+            )
 
     def report(self) -> None:
         self._stepper.report()

@@ -242,6 +242,11 @@ class Stepper:
         norm = solver.solve(step.c, tolerance, self.rtol, norm)
         step.x[:] = solver.x
         step.W += solver.x
+        conservation = self.system.conservation
+        if conservation and not self.means.kappa and conservation.matters(k):
+            shift = conservation.correction((step.W - old)[None], step.F[None] / step.c[0])[0]
+            step.x += shift
+            step.W += shift
         np.multiply(solver.r, k if norm <= tolerance else 0.0, out=step.defect)
         self.system.stats.time["solve"] += perf_counter() - began
 

@@ -111,6 +111,7 @@ class Stepper:
                 step.X += self._solver.solve(
                     C, self.gains(step), R, lambda Y, e: self.caution * allowed(step, Y, e)
                 )
+                self._conserve(step, step.X, F)
                 spent["solve"] += perf_counter() - began
         except SolveError as error:
             raise in_step(error, start, end) from None
@@ -155,7 +156,9 @@ class Stepper:
         if k * operators.residual_norm(R) < at_least:
             return 0.0
         R = R * np.random.default_rng(operators.layout.first).normal(size=step.X.shape)
-        return operators.norm(jump(self.solve_roughly(step.C, self.gains(step), R)))
+        X = self.solve_roughly(step.C, self.gains(step), R)
+        self._conserve(step, X, 0 * R)
+        return operators.norm(jump(X))
 
     def solve_roughly(
         self, C: np.ndarray, gains: np.ndarray, R: np.ndarray, share: float = 0.3
@@ -200,6 +203,11 @@ class Stepper:
         rows, C = np.pad(rows, ((0, 0), more, (0, 0))), np.pad(C, ((0, 0), more, more))
         old, new = arrays["values"]
         self.last = Step(start, end, old, new, rows[0], C, rows[2:], rows[1])
+
+    def _conserve(self, step: Step, X: np.ndarray, F: np.ndarray) -> None:
+        conservation = self.system.conservation
+        if conservation and conservation.matters(step.end - step.start):
+            X += conservation.correction(X, np.linalg.solve(step.C[0], F))
 
     def _room(self) -> np.ndarray:
         return np.zeros((len(self._memory_terms), self.degree + 1, len(self.system.initial)))
