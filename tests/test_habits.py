@@ -141,7 +141,7 @@ def test_measures_of_several_kinds_in_one_form():
     fine = {"quadrature_degree": 8}
     for f, heat in [
         (s.v * ufl.dx + 2 * s.v * s.domain.dx() + s.v * ufl.ds + s.v * ds("top"), 8),
-        (s.v * ds(["left", "top", "right"]) + 7 * s.x[1] ** 6 * s.v * ds("left", fine), 4),
+        (s.v * ds(["left", "top", "right"]) + 21 * s.x[1] ** 6 * s.v * ds("left", fine), 6),
         (s.v * ds(["left", "top"]) + s.v * ds(["top", "right"], fine) + 2 * s.v * ds(), 12),
         (s.v * own(1), 1),
     ]:

@@ -7,6 +7,7 @@ from typing import Any
 from mpi4py import MPI
 
 import basix
+import dolfinx
 import numpy as np
 import ufl
 from dolfinx import cpp, fem, graph, mesh
@@ -80,6 +81,22 @@ def on_exterior(tags: Any, domain: cpp.mesh.Mesh_float64) -> Any:
         domain.topology, tags.dim, tags.indices[outer], tags.values[outer]
     )
     return mesh.MeshTags(kept)
+
+
+def one_kernel_a_tag(form: ufl.Form) -> ufl.Form:
+    """Keep UFL from giving a tag several kernels, of which DOLFINx 0.9 would run one repeatedly.
+
+    UFL joins the tags of integrals that are alike, so each tag's are made unlike the others'.
+    """
+    if not dolfinx.__version__.startswith("0.9."):
+        return form
+    single = [
+        i.reconstruct(subdomain_id=tag, metadata={**i.metadata(), "tag": str(tag)})
+        for i in form.integrals()
+        for tag in (i.subdomain_id() if type(i.subdomain_id()) is tuple else [i.subdomain_id()])
+    ]
+    distinct = {(i.integral_type(), i.subdomain_id()) for i in single}
+    return ufl.Form(single) if len(distinct) < len(single) else form
 
 
 def coordinate_map(domain: mesh.Mesh) -> Any:

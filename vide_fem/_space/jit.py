@@ -20,7 +20,7 @@ import ufl
 from dolfinx import fem
 
 from .._errors import InputError
-from .compat import interpolation_points, on_exterior
+from .compat import interpolation_points, on_exterior, one_kernel_a_tag
 from .locks import locked
 from .parallel import on_root
 
@@ -30,7 +30,7 @@ _compiled: set[tuple] = set()  # By this process, so that no lock is needed to l
 
 def compile_form(form: ufl.Form) -> fem.Form:
     """``fem.form``, for a form that may mix tagged and plain measures. Collective."""
-    form = with_shared_tags(form)
+    form = one_kernel_a_tag(with_shared_tags(form))
     domain, outer = form.ufl_domain().ufl_cargo(), form.integrals_by_type("exterior_facet")
     if outer and outer[0].subdomain_data() is not None:
         form = _retagged(form, {"exterior_facet": on_exterior(outer[0].subdomain_data(), domain)})
