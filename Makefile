@@ -1,5 +1,6 @@
 # Each target sets up what it needs: see scripts/env.
 ENV = scripts/env
+COMMA = ,
 PYTEST = python3 -m pytest -q
 export OMPI_MCA_btl = self,sm
 
@@ -25,7 +26,7 @@ lint:
 
 # All groups take about an hour. Choose some with: make bench ONLY="accuracy large"
 bench:
-	$(ENV) $(if $(filter rivals,$(ONLY)),--with rivals) python3 benchmarks/run.py $(ONLY)
+	$(ENV) --with gmsh$(if $(filter rivals,$(ONLY)),$(COMMA)rivals) python3 benchmarks/run.py $(ONLY)
 
 image:
 	scripts/image

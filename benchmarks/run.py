@@ -108,12 +108,18 @@ def sweeps():
     sweeps.main(report, OUT)
 
 
+def reading():
+    import reading
+
+    reading.main(report, OUT / "reading")
+
+
 def rivals():
     subprocess.run([sys.executable, HERE / "rivals.py", OUT], check=True)
 
 
 if __name__ == "__main__":
-    usual = (accuracy, large, year, variants, fixed, baselines, guesses, sweeps)
+    usual = (accuracy, large, year, variants, fixed, baselines, guesses, sweeps, reading)
     groups = {group.__name__: group for group in (*usual, rivals)}
     chosen = sys.argv[1:] or [group.__name__ for group in usual]
     if unknown := set(chosen) - set(groups):

@@ -97,7 +97,8 @@ TYPED = """*NODE, NSET=low
 low, high, 2, 10
 *ELEMENT, TYPE=CPS4,
  ELSET=seed
-1, 1, 2, 12, 11
+1, 1, 2,
+12, 11
 *ELGEN
 1, 2, 1, 1, 2, 10, 2
 *ELSET, ELSET=far

@@ -250,7 +250,10 @@ def test_gmsh_declarations(folder, capsys):
 def test_a_flux_on_a_group_that_is_partly_inside(folder):
     domain = read(folder, "a.inp", TYPED + "*Surface, name=ring\n1, S1\n1, S2")
     with pytest.warns(UserWarning, match="1 facet.*'ring' are interior"):
-        assert size(domain.ds("ring")) == pytest.approx(2)
+        s = Space([], domain=domain)
+        assert vf.solve(
+            vf.Problem(s.V, f=s.v * domain.ds("ring")), [0, 1]
+        ).integral() == pytest.approx(2)
 
 
 @pytest.mark.ranks

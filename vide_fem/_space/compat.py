@@ -30,8 +30,8 @@ def create_mesh(
     ghosts = mesh.GhostMode.shared_facet
     options: dict[str, Any] = {}
     if "max_facet_to_cell_links" in inspect.signature(mesh.create_mesh).parameters:
-        options["max_facet_to_cell_links"] = links = None if branches else 2
-        partitioner = mesh.create_cell_partitioner(ghosts, links)
+        options["max_facet_to_cell_links"] = None if branches else 2
+        partitioner = mesh.create_cell_partitioner(ghosts, 2)
     else:
         partitioner = mesh.create_cell_partitioner(ghosts)
     if branches:

@@ -26,7 +26,7 @@ _TYPES = [
         1,
         2,
     ),
-    (r"[A-Z]*(?:C2D|CP[ES]|CG?AX|M3D|R3D|COH2D|COHAX|WARP2D|C?PEG)\d.*|(?:D?S|STRI)\d.*", 2, None),
+    (r"[A-Z]*(?:C2D|CP[ES]|CG?AX|M3D|R3D|COH2D|COHAX|WARP2D|C?PEG|D?S|STRI)(\d).*", 2, None),
 ]
 _MOST_GENERATED = 1_000_000
 
@@ -182,17 +182,15 @@ class Part:
             return []
         if "AX" in kind:
             self.notes.append(AXISYMMETRIC.format(kind))
-        if dim == 3:  # These may run over several lines.
-            flat, width = [x for row in rows for x in row], 1 + int(match[1] or match[2])
-            if len(flat) % width:
-                raise ValueError(f"a {kind} element lacks nodes, or {CUT_SHORT}")
-            rows = [flat[i : i + width] for i in range(0, len(flat), width)]
+        # An element may run over several lines. A beam's last node may only orient it.
+        width = 1 + (count or int(match[1] or match[2]))
+        rows = _whole_rows(rows, width)
         new = {}
         for label, *nodes in ([int(x) for x in row] for row in rows):
-            nodes = nodes[:count]  # A beam's last node may only orient it.
-            if len(nodes) not in _SHAPES[dim] or len(nodes) != (count or len(rows[0]) - 1):
+            nodes = nodes[:count]
+            if len(nodes) not in _SHAPES[dim] or (len(nodes) < width - 1 and len(rows[0]) >= width):
                 raise ValueError(
-                    f"the {kind} element {label} has {len(nodes)} nodes. Is it cut short?"
+                    f"the {kind} element {label} has {len(nodes)} nodes, or {CUT_SHORT}"
                 )
             new[label] = (_SHAPES[dim][len(nodes)], nodes)
             if count == 3:  # The middle node comes second.
@@ -248,6 +246,16 @@ class Part:
             members = self.members("NSET" if kind == "NODE" else "ELSET", entry)
             found.append({(part, side): labels for (part, _), labels in members.items()})
         self._extend("SURFACE", card, *found)
+
+
+def _whole_rows(rows: list[list[str]], width: int) -> list[list[str]]:
+    joined: list[list[str]] = []
+    for row in rows:
+        if joined and len(joined[-1]) + len(row) <= width:
+            joined[-1] += row
+        else:
+            joined.append(row)
+    return joined
 
 
 def _reals(entries: list[str]) -> np.ndarray:
