@@ -80,6 +80,16 @@ def test_a_signal_outside_the_steps(tmp_path, monkeypatch, module, name, status)
     assert float(run(tmp_path, CASE, "--resume")[-1]["integral"]) == pytest.approx(4)
 
 
+def test_a_signal_while_the_libraries_load(tmp_path):
+    process = launch(
+        "-X", "importtime", "-m", "vide_fem", "run", save(tmp_path, CASE), cwd=tmp_path
+    )
+    while "mpi4py" not in process.stderr.readline():
+        assert process.poll() is None
+    process.send_signal(signal.SIGUSR1)
+    assert "Stopped by SIGUSR1" in finish(process, 128 + signal.SIGUSR1)
+
+
 def test_signals_after_a_loop_is_left(tmp_path, monkeypatch):
     from vide_fem._stepping.checkpoints import interruptions
 

@@ -46,10 +46,11 @@ def read(folder, content, **keys):
         ("29-Feb-2024 12:00 1\n01-Mar-2024 00:00 2.5", {"unit": "d"}),
         ("ID;MESS_DATUM;TT\n44;2024022912;1\n44;2024030100;2.5", {"column": "TT", "unit": "d"}),
         ("#YY MM DD hh T\n2024 2 29 12 1\n2024 3 1 0 2.5", {"time": [1, 2, 3, 4], "unit": "d"}),
+        ("T,Time (s)\n1,0\n2.5,0.5", {}),
         ("10:00:59.75,1\n10:01:00.25,2.5", {}),
         ("2024-01-01 00:00:30,2.5\n2024-01-01 00:00:00,1", {"unit": "min"}),
     ],
-    ids=range(19),
+    ids=range(20),
 )
 def test_one_series_in_many_spellings(tmp_path, content, keys):
     assert read(tmp_path, content, **keys) == [[0, 0.5], [1, 2.5]]
@@ -87,6 +88,7 @@ def test_a_typical_year_takes_its_months_from_several(tmp_path):
         ("0,0,1,5\n0,5,2,5", {}, "two columns"),
         ("t,a,b\n0,1,5,7\n1,2,5,7", {"column": "b"}, "decimal commas"),
         ("t,v\n0,1\n#DIV/0!,2\n2,3", {}, "line 3.*DIV"),
+        ("t,v\nNaN,1\n1,2\n2,3", {}, "line 2.*NaN"),
         ("t,v\n0,1\n1,err\n2,3", {}, 'line 3.*missing = "err"'),
         ("0,1\n2,1\n1,1", {}, "line 3.*Sort"),
         ("0,1\n1,1\n1,2\n1,3", {}, "three values"),

@@ -1,7 +1,11 @@
 """Checks at import that a usable DOLFINx is there, and says what to do if it is not."""
 
+import os
 import re
+import signal
+import sys
 
+HELD_SIGNALS = (signal.SIGTERM, signal.SIGUSR1)
 _ROUTES = """Get a real-valued DOLFINx 0.9 or later by one of these routes:
   pip (Linux x86_64, Python 3.12+), in the vide_fem checkout:  pip install ".[wheels]"
   conda:      conda install -c conda-forge fenics-dolfinx mpich "petsc=*=real*"
@@ -33,4 +37,13 @@ def _require_dolfinx() -> None:
         )
 
 
+def _hold_signals() -> None:
+    """Let a scheduler's signals wait while `vide-fem run` loads its libraries, which takes long."""
+    program = os.path.basename(sys.argv[0]) if getattr(sys, "argv", None) else ""
+    ours = program == "vide-fem" or (program == "-m" and "vide_fem" in sys.orig_argv)
+    if ours and sys.argv[1:2] == ["run"]:
+        signal.pthread_sigmask(signal.SIG_BLOCK, HELD_SIGNALS)
+
+
+_hold_signals()
 _require_dolfinx()

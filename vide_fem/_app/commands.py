@@ -3,6 +3,7 @@
 import contextlib
 import hashlib
 import math
+import signal
 import tomllib
 import warnings
 from argparse import Namespace
@@ -16,6 +17,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
+from .._environment import HELD_SIGNALS
 from .._errors import InputError
 from .._space.compat import coordinate_map
 from .._space.jit import compile_form
@@ -80,6 +82,7 @@ def mesh_command(args: Namespace, comm: MPI.Comm) -> int:
 
 def run_command(args: Namespace, comm: MPI.Comm) -> int:
     with Interruptions():  # A signal during the set-up stops the run at its first state.
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, HELD_SIGNALS)
         case = Case(args.case, _document(args, comm))
         _mention_unused(case, _set_names(args), comm)
         summary = run_case(case, args.out, comm, args.resume, args.overwrite)

@@ -12,6 +12,7 @@ from .spreadsheet import NUMBER, Cells, read_sheet
 Key = str | int
 _NUMBER, _CLOCK, _DATE = 1, 2, 3  # The kinds of cell.
 _SAMPLE = 200  # Rows from which the kind of each column is told.
+_TIME = r"(?i)(elapsed[ _])?time(_\w{1,3})?|zeit"
 _COUNTER = r"(?i)#|n[or]\.?|num\w*|rec\w*|index|idx?|row|line|count\w*|sample|scan"
 
 
@@ -56,6 +57,11 @@ class Columns:
             )
         self.dated = len(when) > 1 or self._kind_of(when[0]) > _NUMBER
         self.titles = " ".join(x[i] for _, x in self._above[-4:] for i in when if i < len(x))
+        # Under a header, a row with a value is data, even if its time is damaged.
+        while first > 1 and _kind("".join(sheet.rows[first - 1][1][what:][:1])) == _NUMBER:
+            if not any(self._is_header(cells) for _, cells in sheet.rows[: first - 1]):
+                break
+            self._above.remove(sheet.rows[first := first - 1])
         repeated, self.rows = {tuple(cells) for _, cells in self._above}, []
         for line, cells in sheet.rows[first:]:
             if tuple(cells) not in repeated:
@@ -74,11 +80,14 @@ class Columns:
             i for i, (_, x) in enumerate(rows) if lead < len(x) and _kind(x[lead]) >= least
         )
         for i, (_, cells) in enumerate(rows[first : first + 50], first):
-            names = len(cells) == self._width > 1 and all(cells) and not any(map(_kind, cells))
-            if names and all(len(x) != self._width or not all(x) for _, x in rows[first:i]):
+            titles = (len(x) != self._width or not all(x) for _, x in rows[first:i])
+            if self._is_header(cells) and all(titles):
                 later = (j for j in range(i, len(rows)) if any(map(_kind, rows[j][1])))
                 return next(later, first)
         return first
+
+    def _is_header(self, cells: list[str]) -> bool:
+        return len(cells) == self._width > 1 and all(cells) and not any(map(_kind, cells))
 
     def _index(self, word: str, key: Key) -> int:
         if isinstance(key, int):
@@ -111,6 +120,9 @@ class Columns:
         if len(dated) == 1 or [self._kind_of(i) for i in dated] == [_DATE, _CLOCK]:
             return dated
         names = dict(enumerate(self._names()))
+        called = [i for i, name in names.items() if re.fullmatch(_TIME, _bare(name))]
+        if len(called) == 1 and not dated:
+            return called
         counts = len(self._filled) > 2 and re.fullmatch(
             _COUNTER, names.get(self._filled[0]) or "#" * bool(names)
         )

@@ -10,6 +10,8 @@ from ..._errors import InputError
 from ..files import read_text
 
 MAX_BYTES = 100_000_000
+# Minus signs, fixed spaces, and the wide forms of ASCII.
+_PLAIN = {0x2212: "-", 0xA0: " "} | {code: chr(code - 0xFEE0) for code in range(0xFF0B, 0xFF1B)}
 NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 # A line that starts with a spreadsheet's error value, such as #DIV/0!, is no comment.
 _COMMENT = re.compile(r"(?m)^[ \t]*#(?![A-Z/0]+[!?]|N/?[AV]|#)(.*)$")
@@ -27,10 +29,10 @@ class Sheet(NamedTuple):
 
 def read_sheet(path: Path) -> Sheet:
     """Commas, semicolons, tabs, bars or spaces may separate the cells."""
-    text = read_text(path, MAX_BYTES).replace("\u2212", "-").replace("\xa0", " ")
+    text = read_text(path, MAX_BYTES).translate(_PLAIN)
     if text.startswith(("PK\x03\x04", "\xd0\xcf")):
         raise InputError(f"{path} is a workbook or an archive. Save the table as CSV.")
-    whole = re.sub(r'(?m)^"?sep=.*$', "", text)
+    whole = re.sub(r'(?m)^("?sep=|```).*$', "", text)
     text = _COMMENT.sub("", whole)
     sample = "\n".join([x for x in text[-20_000:].splitlines() if x.strip()][-50:])
     bare = re.sub(r'"[^"]*"', "", sample).splitlines()
@@ -68,6 +70,12 @@ def read_table(path: Path) -> tuple[list[str] | None, list[Row]]:
     table = [(line, [row[i] if i < len(row) else "" for i in used]) for line, row in table]
     header = table.pop(0)[1] if first else None
     check_decimal_marks(path, table)
+    for line, cell in ((line, cell) for line, row in table for cell in row):
+        if re.fullmatch(r"\([\d.,]+\)", cell):
+            raise InputError(
+                f"{path}, line {line}: {cell!r} may be a negative number, as accounts write them. "
+                "Write it with a minus sign, or without brackets."
+            )
     return header, [(line, [_value(cell) for cell in row]) for line, row in table]
 
 

@@ -17,6 +17,7 @@ from .raw import Group
 
 Selection = str | int | Group | Iterable[str | int | Group] | None
 Members = Mapping[Group, np.ndarray]
+_LARGEST_TAG = 2**31 - 2**20  # DOLFINx's tags have 32 bits, and overlaps need some.
 
 
 class _Tags:
@@ -37,13 +38,17 @@ class _Tags:
             combinations += [(*combinations[label], i) for label in present]
         local = {combinations[label] for label in np.unique(labels)} - {()}
         groups, tag_of = list(members), dict[tuple[int, ...], int]()
-        spare = max([0, *(group.number or 0 for group in groups)])
+        spare = max([0, *(x.number for x in groups if x.number and x.number <= _LARGEST_TAG)])
+        self._tags: dict[Group, list[int]] = {group: [] for group in groups}
+        taken = set[int]()
         for combination in sorted(set().union(*domain.comm.allgather(local))):
             number = groups[combination[0]].number if len(combination) == 1 else None
-            if number is None or number < 0 or number in tag_of.values():
+            if number is None or not 0 <= number <= _LARGEST_TAG or number in taken:
                 number = spare = spare + 1
             tag_of[combination] = number
-        self._tags = {g: [n for c, n in tag_of.items() if i in c] for i, g in enumerate(groups)}
+            taken.add(number)
+            for i in combination:
+                self._tags[groups[i]].append(number)
         values = np.array([tag_of.get(c, -1) for c in combinations], dtype=np.int32)[labels]
         tagged = np.flatnonzero(values >= 0).astype(np.int32)
         self.meshtags = mesh.meshtags(domain, dim, tagged, values[tagged])
