@@ -5,6 +5,7 @@ import json
 import re
 import sys
 import time
+import warnings
 from pathlib import Path
 
 import vide_fem as vf
@@ -52,7 +53,8 @@ if __name__ == "__main__":
     benchmark = {"Benchmark": Benchmark, "Year": Year}[kind](**fields)
     small = {"cells": 8, "T": 24.0} if kind == "Year" else {"cells": 8}
     brief = {"steps": 4} if "steps" in settings else {"tol": 1e-2}
-    run(name, dataclasses.replace(benchmark, **small), settings | brief)  # Compiles the forms.
+    with warnings.catch_warnings(action="ignore"):  # This compiles the forms, on too few cells.
+        run(name, dataclasses.replace(benchmark, **small), settings | brief)
     figures = run(name, benchmark, settings)
     if MPI.COMM_WORLD.rank == 0:
         print(json.dumps(figures))

@@ -187,12 +187,12 @@ def test_an_insulated_body_keeps_its_heat(T, automatic):
 
 
 @ROOT_ONLY
-@pytest.mark.parametrize("dim", [1, 2, 3])
+@pytest.mark.parametrize(("dim", "across"), [(1, 0), (2, 2), (3, 2), (3, 20)])
 @pytest.mark.parametrize("kind", ["skin", "spot", "flux", "layer", "start"])
-def test_data_that_the_mesh_does_not_resolve(dim, kind, recwarn):
+def test_data_that_the_mesh_does_not_resolve(dim, kind, across, recwarn):
     if kind == "flux" and dim == 1:
         pytest.skip("A point has no width.")
-    s = Space([5, 2, 2][:dim])
+    s = Space([5, across, across][:dim])
 
     def problem(thin):
         x, width = s.x[0], s.number(1e-3 if thin else 0.7)
