@@ -73,10 +73,10 @@ T.1, S3
 L.far, S4
 *Nset, nset=roof, instance=T
 1, 4
-*Surface, name=West
+*Surface, name="West, cold"
 L.7, S1
 *Tie, name=glue
-T.East, West
+T.East, "West, cold"
 *End Assembly
 """
 
@@ -111,8 +111,8 @@ NASTRAN = """SOL 153
 CEND
 BEGIN BULK
 $HMNAME PROP                   8"far" 4
-CORD2R,1,,2.,0.,0.,2.,0.,1.,+A
-+A,2.,1.,0.
+CORD2R,1,,2.,0.,0.,2.,0.,1.,+1
++1,2.,1.,0.
 CORD2C  2       1       0.      0.      0.      0.      0.      1.
         1.      0.      0.
 GRID,1,,0.,0.,0.

@@ -87,6 +87,7 @@ def test_a_mixed_space(folder, start):
     vf.solve(problem, vf.Adaptive(0.1, 1e-5), checkpoints=checkpoints)
     result = vf.solve(problem, vf.Adaptive(20.0, 1e-5), checkpoints=checkpoints)
     assert result.integral()[:2] == pytest.approx([1, 5 + 1 / 3], abs=1e-4)
+    assert result.probe([1, 0.5]) == pytest.approx([1, 5.5, 0], abs=1e-4)
     assert result.flux() == pytest.approx([0, -1, -2], abs=1e-3)
     vf.FieldWriter(folder / "u.pvd").write(result)
     vf.plot_field(result.u, folder / "u.png")
@@ -188,9 +189,9 @@ def test_an_insulated_body_keeps_its_heat(T, automatic):
 
 @ROOT_ONLY
 @pytest.mark.parametrize(("dim", "across"), [(1, 0), (2, 2), (3, 2), (3, 20)])
-@pytest.mark.parametrize("kind", ["skin", "spot", "flux", "layer", "start"])
+@pytest.mark.parametrize("kind", ["skin", "spot", "flux", "layer", "start", "on a base", "wall"])
 def test_data_that_the_mesh_does_not_resolve(dim, kind, across, recwarn):
-    if kind == "flux" and dim == 1:
+    if kind in ("flux", "wall") and dim == 1:
         pytest.skip("A point has no width.")
     s = Space([5, across, across][:dim])
 
@@ -204,10 +205,14 @@ def test_data_that_the_mesh_does_not_resolve(dim, kind, across, recwarn):
             "flux": {"f": spot * s.v * ufl.ds},
             "layer": {"A": k * ufl.inner(ufl.grad(s.u), ufl.grad(s.v)) * ufl.dx},
             "start": {"u0": spot},
+            "on a base": {"f": (300 + spot) * s.v * ufl.dx},
+            "wall": {"bcs": [vf.Dirichlet(spot)]},
         }
         return s.problem(**changes[kind])
 
     vf.solve(problem(False), [0, 1])
     assert not recwarn.list
-    with pytest.warns(UserWarning, match="mesh does not resolve .* in (f|A|u0):.*smaller cells"):
+    with pytest.warns(
+        UserWarning, match="mesh does not resolve .* in (f|A|u0|a Dir.*):.*smaller cells"
+    ):
         vf.solve(problem(True), [0, 1])

@@ -186,7 +186,7 @@ DOUBTFUL = {
     "folded, or": ("a.inp", inp(*TETRAHEDRA, "C3D4")),
     "overlap": ("a.inp", inp([(0, 0), (2, 0), (0.5, 0.5), (0, 2)], [(1, 2, 3, 4)], "CPS4")),
     "2 separate parts": ("a.inp", inp([*SQUARE, (0.5, 0.5)], FAN[::2])),
-    "2 node.* same place": ("a.inp", ASSEMBLY.replace("*Tie, name=glue\nT.East, West\n", "")),
+    "2 node.* same place": ("a.inp", ASSEMBLY.replace("*Tie,", "*Amplitude,")),
     "hanging": ("a.inp", inp([*SQUARE, (0.5, 0.5)], [(1, 2, 3), (1, 5, 4), (5, 3, 4)])),
     "CAX4.*axisymmetric": ("a.inp", TYPED.replace("CPS4", "CAX4")),
     "SPRINGA": ("a.inp", TYPED + "*Element, type=SPRINGA\n50, 1, 23"),
@@ -209,6 +209,18 @@ def test_what_is_doubtful_is_named(folder, cause):
 
 REFUSED = {
     "flat, with no area": ("a.inp", inp([*SQUARE, (0.5, 0)], FAN)),
+    "disagree about the nodes": (
+        "a.inp",
+        inp(
+            [*SQUARE, (0.5, 0), (1, 0.5), (0.5, 0.5), (0.5, 1)],
+            [(1, 2, 3, 5, 6, 7), (1, 3, 4, 7, 8, 2)],
+            "CPS6",
+        ),
+    ),
+    "share more than one facet": (
+        "a.inp",
+        inp([*SQUARE, (0.2, 0.8)], [(1, 2, 3, 5), (1, 5, 3, 4)], "CPS4"),
+    ),
     "NCOPY": ("a.inp", TYPED + "*NCOPY, OLD SET=low, CHANGE NUMBER=100, SHIFT\n1, 0"),
     "generates too much": ("a.inp", TYPED.replace("1, 2, 1, 1, 2,", "1, 99999, 1, 1, 99999,")),
     "no .End Instance": ("a.inp", ASSEMBLY.partition("*End Instance")[0]),
@@ -218,6 +230,10 @@ REFUSED = {
     "system 2 is not defined": ("a.bdf", NASTRAN.replace("CORD2C  2", "CORD2C  4")),
     "repeats cards": ("a.bdf", NASTRAN.replace("GRID,6,,5.,2.", "=,*1,=,*3.,=")),
     "cut short": ("a.su2", SAMPLES["a.su2"][0].replace("NELEM= 2", "NELEM= 2000000000")),
+    "far more entries": (
+        "a.vtk",
+        "# vtk DataFile Version 2.0\n\nASCII\nDATASET UNSTRUCTURED_GRID\nPOINTS 999999999 double",
+    ),
     "unpacks": ("a.vol.gz", gzip.compress(bytes(50_000_000))),
 }
 
@@ -288,7 +304,8 @@ def test_damaged_files_are_read_or_refused(folder):
     (folder / "plate.msh").write_bytes((ROOT / "meshes/lshape.msh").read_bytes())
     more = [folder / "plate.msh"]
     for suffix, binary in ((".unv", 0), (".msh", 1), (".med", 0)):
-        more.append(meshed(folder, pair(Binary=binary), suffix))
+        script = pair(Binary=binary, ElementOrder=2 - binary)
+        more.append(meshed(folder, script, suffix))
     counts = re.findall(
         r"\d+", python(ROOT / "tests/fuzz_meshes.py", 40, 1, *more).splitlines()[-1]
     )

@@ -47,13 +47,24 @@ def read(folder, content, **keys):
         ("ID;MESS_DATUM;TT\n44;2024022912;1\n44;2024030100;2.5", {"column": "TT", "unit": "d"}),
         ("#YY MM DD hh T\n2024 2 29 12 1\n2024 3 1 0 2.5", {"time": [1, 2, 3, 4], "unit": "d"}),
         ("T,Time (s)\n1,0\n2.5,0.5", {}),
+        ("Time (mm:ss),T\n00:10,1\n00:40,2.5", {"unit": "min"}),
+        ("00:59.8,1\n01:00.3,2.5", {}),
+        ("0 days 23:45:00,1\n1 days 00:15:00,2.5", {"unit": "h"}),
+        ("23:45,1 \xb0C\n00:15,2.5 \xb0C", {"unit": "h"}),
+        ("1/15/2024 00:00:00:750,1\n1/15/2024 00:00:01:250,2.5", {}),
+        (
+            "1/15/2024,11:45,AM,1\n1/15/2024,12:15,PM,2.5",
+            {"unit": "h", "start": "2024-01-15 11:45"},
+        ),
+        ("20240115,24,1\n20240116,12,2.5", {"time": [1, 2], "unit": "d"}),
+        ("1995,1,1,12,60,1\n1995,1,1,24,60,2.5", {"time": [1, 2, 3, 4, 5], "unit": "d"}),
         ("10:00:59.75,1\n10:01:00.25,2.5", {}),
         ("2024-01-01 00:00:30,2.5\n2024-01-01 00:00:00,1", {"unit": "min"}),
     ],
-    ids=range(20),
+    ids=range(28),
 )
 def test_one_series_in_many_spellings(tmp_path, content, keys):
-    assert read(tmp_path, content, **keys) == [[0, 0.5], [1, 2.5]]
+    assert read(tmp_path, content, **keys) == [pytest.approx([0, 0.5]), [1, 2.5]]
 
 
 @given(
@@ -76,15 +87,17 @@ def test_dates_are_read_right_or_called_ambiguous(tmp_path_factory, first, minut
 
 
 def test_a_typical_year_takes_its_months_from_several(tmp_path):
-    days = [datetime.date(2001, 1, 1) + datetime.timedelta(i) for i in range(365)]
+    days = [datetime.date(2001, 1, 1) + datetime.timedelta(i) for i in range(366)]
     text = "".join(f"{day:%m/%d}/{1980 + day.month * 8 % 13},{day.month}\n" for day in days)
-    assert read(tmp_path, text, unit="d", start="2024-01-03")[0] == list(range(-2, 363))
+    assert read(tmp_path, text, unit="d", start="2024-01-03")[0] == list(range(-2, 364))
 
 
 @pytest.mark.parametrize(
     ("text", "keys", "message"),
     [
         ("0;1,234\n1;2,000", {}, "thousands"),
+        ("0;980\n1;1.020", {}, "point may.*thousands"),
+        ("Reading,Seconds,T\n1,0,5\n2,0.1,6", {"column": "T"}, "which column is the time"),
         ("0,0,1,5\n0,5,2,5", {}, "two columns"),
         ("t,a,b\n0,1,5,7\n1,2,5,7", {"column": "b"}, "decimal commas"),
         ("t,v\n0,1\n#DIV/0!,2\n2,3", {}, "line 3.*DIV"),
@@ -110,6 +123,8 @@ def test_doubtful_series_are_refused(tmp_path, text, keys, message):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
+        ("t,a\n0,1\n1,2\n2,1\n\nt,b\n0,5", "second table.*line 6"),
+        ("".join(f"27.10.2024 0{h}:00;{i}\n" for i, h in enumerate((1, 2, 2, 3))), "summer time"),
         ("0,11\n1,999.9\n2,12", "line 2.*999.9"),
         ("0,0\n1,-9999\n2,8000", "line 2.*-9999"),
         ("0,1\nBattery changed,\n1,2\nMean,1.5", "2 line.*line 2"),

@@ -1,7 +1,9 @@
 """Finding the data, and the wanted columns, in a file as a logger wrote it."""
 
 import difflib
+import itertools
 import re
+import warnings
 from collections import Counter
 from pathlib import Path
 
@@ -13,7 +15,7 @@ Key = str | int
 _NUMBER, _CLOCK, _DATE = 1, 2, 3  # The kinds of cell.
 _SAMPLE = 200  # Rows from which the kind of each column is told.
 _TIME = r"(?i)(elapsed[ _])?time(_\w{1,3})?|zeit"
-_COUNTER = r"(?i)#|n[or]\.?|num\w*|rec\w*|index|idx?|row|line|count\w*|sample|scan"
+_TIME_OR_UNIT = r"(?i)t\b|t_|time|zeit|sec|min|hour|day|year|[shd]$"
 
 
 class Columns:
@@ -27,11 +29,12 @@ class Columns:
 
     def __init__(self, path: Path, time: tuple[Key, ...], column: Key | None) -> None:
         self._path, sheet = path, read_sheet(path)
-        self._spaced = sheet.separator == " "
+        self.separator, self._spaced = sheet.separator, sheet.separator == " "
         data = [row for row in sheet.rows if any(map(_kind, row[1]))]
         if not data:
             raise InputError(f"{path} has no row of numbers. Save the table as CSV.")
         sample = [cells for _, cells in data[len(data) // 2 :][-_SAMPLE:]]
+        self._sample = sample
         self._width = Counter(map(len, sample)).most_common(1)[0][0]
         self._kinds = [
             Counter(filter(None, (_kind(x[i]) for x in sample if i < len(x)))).most_common(1)
@@ -50,6 +53,9 @@ class Columns:
         alone = not any(":" in "".join(cells[when[0] :][:1]) for cells in sample)
         if alone and [self._kind_of(i) for i in (*when, when[0] + 1)] == [_DATE, _CLOCK]:
             when.append(when[0] + 1)
+        halves = ("".join(cells[when[-1] + 1 :][:1]) for cells in sample)
+        if all(re.fullmatch(r"(?i)[ap]\.?m\.?", half) for half in halves):
+            when.append(when[-1] + 1)
         what = self._value_column(when) if column is None else self._index("column", column)
         if what in when:
             raise InputError(
@@ -62,12 +68,23 @@ class Columns:
             if not any(self._is_header(cells) for _, cells in sheet.rows[: first - 1]):
                 break
             self._above.remove(sheet.rows[first := first - 1])
+        titles = {x[when[0]] for _, x in self._above if len(x) > when[0]} - {""}
         repeated, self.rows = {tuple(cells) for _, cells in self._above}, []
         for line, cells in sheet.rows[first:]:
             if tuple(cells) not in repeated:
+                if (
+                    len(cells) > max(1, when[0])
+                    and cells[when[0]] in titles
+                    and not any(map(_kind, cells))
+                ):
+                    warnings.warn(
+                        f"In {path}, the second table, from line {line} on, is not read.",
+                        stacklevel=2,
+                    )
+                    break
                 self._check_width(line, cells, column is None)
                 cells = cells + [""] * (max(*when, what) + 1 - len(cells))
-                self.rows.append((line, _joined([cells[i] for i in when]), cells[what]))
+                self.rows.append((line, dates.joined([cells[i] for i in when]), cells[what]))
 
     def _kind_of(self, index: int) -> int:
         return self._kinds[index][0][0] if index < self._width and self._kinds[index] else 0
@@ -123,9 +140,16 @@ class Columns:
         called = [i for i, name in names.items() if re.fullmatch(_TIME, _bare(name))]
         if len(called) == 1 and not dated:
             return called
-        counts = len(self._filled) > 2 and re.fullmatch(
-            _COUNTER, names.get(self._filled[0]) or "#" * bool(names)
+        # Of several columns, a first that counts the rows is the time only if it says so.
+        name, cells = (
+            names.get(self._filled[0], "t"),
+            (x[self._filled[0] :][:1] for x in self._sample),
         )
+        numbers = [int(x[0]) for x in cells if x and x[0].isdecimal()]
+        rising = len(numbers) == len(self._sample) and all(
+            b == a + 1 for a, b in itertools.pairwise(numbers)
+        )
+        counts = len(self._filled) > 2 and rising and not re.match(_TIME_OR_UNIT, name)
         if dated or counts:
             raise InputError(
                 f"{self._path}: say which column is the time, with time = ... {self._listing()}"
@@ -138,8 +162,7 @@ class Columns:
         if len(numeric) != 1:
             raise InputError(
                 f"{self._path} has {len(self._filled)} column(s). It must have two columns, time "
-                "and "
-                'value, or the series must choose: { file = "...", column = 2 }. With decimal '
+                'and value, or the series must choose: { file = "...", column = 2 }. With decimal '
                 f"commas, separate the columns by semicolons. {self._listing()}"
             )
         return numeric[0]
@@ -182,12 +205,4 @@ def _bare(name: str) -> str:
 
 
 def _squeezed(name: str) -> str:
-    return "".join(name.casefold().split())
-
-
-def _joined(cells: list[str]) -> str:
-    """A date and a clock time, or the numbers from the year down to the second."""
-    if len(cells) < 3 or not all(map(str.isdecimal, cells)):
-        return " ".join(cells).strip()
-    year, month, day, hour, minute, second = (x.zfill(2) for x in [*cells, "0", "0", "0"][:6])
-    return f"{year}-{month}-{day} {hour}:{minute}:{second}"
+    return "".join(name.casefold().split()).lstrip("#") or name

@@ -26,6 +26,11 @@ _COMPACT = re.compile(
     r"((?:1[89]|2[01])\d\d)(0[1-9]|1[0-2])([0-3]\d)[T:_ ]?(\d\d)?:?(\d\d)?:?(\d\d)?(Z?)"
 )
 _ALONE = re.compile(_CLOCK, re.I)
+# Days and a clock time, or minutes and seconds with a fraction.
+_SPENT = re.compile(
+    r"(?:(?P<d>\d+) days?,? (?P<h>\d+):)?(?P<m>\d+):(?P<s>\d\d(?(d)(?:\.\d+)?|[.,]\d+))"
+)
+_MILLISECONDS = re.compile(r"(:\d\d:\d\d):(?=\d{3}\b)")
 _DAY = 86400
 
 
@@ -51,6 +56,12 @@ def parse(text: str) -> Stamp | None:
     if compact := _COMPACT.fullmatch(text):
         year, month, day, h, m, s, zone = compact.groups()
         text = f"{year}-{month}-{day} {h or 0}:{m or '00'}:{s or '00'}{zone}"
+    elif spent := _SPENT.fullmatch(text):
+        days, h, m, s = (
+            float((x or "0").replace(",", ".")) for x in spent.group("d", "h", "m", "s")
+        )
+        return Stamp("", days * _DAY + 3600 * h + 60 * m + s, "", None)
+    text = _MILLISECONDS.sub(r"\1.", text) if text.count(":") == 3 else text
     if len(text) > 60 or not (found := _STAMP.fullmatch(text) or _ALONE.fullmatch(text)):
         return None
     date = found.groupdict().get("date", "")
@@ -70,12 +81,31 @@ def parse(text: str) -> Stamp | None:
     return Stamp(date, 3600 * hour + 60 * minute + second, zone if offset is None else "", offset)
 
 
+def joined(cells: list[str]) -> str:
+    """One stamp from several columns: a date and a clock time or an hour; a year and its day; or
+    the numbers from the year down to the second."""
+    if len(cells) == 2 and re.fullmatch(r"\d{4} \d{1,3}", " ".join(cells)):
+        day = datetime.date(max(int(cells[0]), 2), 1, 1) + datetime.timedelta(int(cells[1]) - 1)
+        return day.isoformat()
+    if len(cells) == 2 and re.fullmatch(r"\d\d?", cells[1]):
+        return f"{cells[0]} {cells[1]:0>2}:00"
+    if len(cells) < 3 or not all(map(str.isdecimal, cells)):
+        return " ".join(cells).strip()
+    year, month, day_, hour, minute, second = (x.zfill(2) for x in [*cells, "0", "0", "0"][:6])
+    # EnergyPlus ends an hour with its minute 60.
+    return f"{year}-{month}-{day_} {hour}:{minute.replace('60', '00')}:{second}"
+
+
 def seconds(stamps: list[Stamp], start: Stamp | None, order: str | None, header: str) -> np.ndarray:
     """The time from ``start``, or from the earlier of the first and the last stamp."""
     _check_alike(stamps, start)
     dates, zone = list(dict.fromkeys(x.date for x in stamps)), stamps[0].offset or 0
     every = [*stamps, start or stamps[0]]
     clocks = np.array([x.seconds - (zone if x.offset is None else x.offset) for x in every])
+    if not dates[0] and re.search(r"(?i)(?<!h:)\bmm?:ss?\b", header):
+        clocks = clocks if np.any(clocks % 60) else clocks / 60  # They were read as hh:mm.
+    elif not dates[0]:  # A clock alone starts again at midnight.
+        clocks[1:-1] += _DAY * np.cumsum(np.diff(clocks[:-1]) < -_DAY / 2)
     readings = {}
     for candidate in _orders(dates, order, header, stamps) if dates[0] else ORDERS[:1]:
         days = _day_numbers(every, candidate) if dates[0] else np.zeros(len(every))
@@ -149,11 +179,13 @@ def _day_numbers(stamps: list[Stamp], order: str) -> np.ndarray:
     if dates[-1] is None:
         raise Unclear(0, f"start has no date like the file's. Write it as 2024-01-31, not {last}")
     year, month, day = np.array([(x.year, x.month, x.day) for x in dates if x]).T
-    within, years = np.diff((32 * month + day)[:-1]), np.diff(year[:-1])
     # A typical meteorological year takes each month from another year, and has no leap day.
-    changes = np.diff(month[:-1])[years != 0]
-    if np.all(within >= 0) and np.all(changes == 1) and 0 < 28 * len(changes) < len(month):
-        return np.cumsum([0, 0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30])[month] + day
+    within = np.cumsum([0, 0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30])[month] + day
+    within[-2] += 365 * (len(within) > 2 and within[-3] - within[-2] == 364)  # Its last midnight.
+    changes = (np.diff(year[:-1]) != 0) & (within[1:-1] <= 365)
+    monthly = np.all(day[1:-1][changes] == 1) and 0 < 28 * changes.sum() < len(day)
+    if monthly and np.isin(np.diff(within[:-1]), (0, 1)).all():
+        return within
     return np.array([x.toordinal() for x in dates if x])
 
 

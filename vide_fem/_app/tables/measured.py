@@ -18,6 +18,7 @@ _MARKS = (
     r"-?(99+(\.9+)?|9900|[67]999|3276[78]|65535|[\d.]+e\+[23]\d)"  # Common for a missing value.
 )
 _SUMMARY = r"(?i)(mean|average|avg|min|max|sum|total|count|std|median|end)\w*\W*"
+_WITH_UNIT = re.compile(r"[-+]?[\d.,]+ ?([\xb0%]\w{0,3}|(?<= )[^\W\d][\w/]{0,5})")
 _LONG_GAP = 24  # Usual spacings.
 
 
@@ -55,6 +56,9 @@ def read_series(source: Source) -> tuple[np.ndarray, np.ndarray]:
             f"is line {remarks[0][0]}: {remarks[0][1][:60]!r}.",
             stacklevel=2,
         )
+    rows = _without_unit(rows)
+    if table.separator != ",":
+        _check_points(path, rows)
     check_decimal_marks(path, [(x[0], [x[2], *[x[1]] * (not table.dated)]) for x in rows])
     lines, times = np.array([row[0] for row in rows]), _times(source, table, rows)
     values = _values(source, rows)
@@ -66,12 +70,59 @@ def read_series(source: Source) -> tuple[np.ndarray, np.ndarray]:
             f"{path}, line {lines[i + 1]}: the time {times[i + 1]:g} comes before {times[i]:g} on "
             f"line {lines[i]}. Sort the rows by time.{cause * table.dated}"
         )
+    if table.dated:
+        _warn_of_summer_time(path, rows)
     known = ~np.isnan(values)
     if not known.any():
         raise InputError(f"{path} has no values in that column. Choose another with column = ...")
     _warn_of_gaps(path, lines[known], times[known], table.dated or not known.all())
     _warn_of_marks(path, lines[known], values[known])
     return _without_repeats(path, lines[known], times[known], values[known])
+
+
+def _without_unit(rows: list[tuple]) -> list[tuple]:
+    """If all values have the same one after them, as in 20.5 \xb0C."""
+    filled = (
+        row[2]
+        for row in rows
+        if row[2][-1:] not in "0123456789" and row[2].casefold() not in _EMPTY
+    )
+    units = {found[1] if (found := _WITH_UNIT.fullmatch(cell)) else None for cell in filled}
+    if len(units) != 1 or None in units or any(NUMBER.fullmatch(row[2]) for row in rows):
+        return rows
+    unit = str(units.pop())
+    return [
+        (line, time, value.removesuffix(unit).strip(), stamp) for line, time, value, stamp in rows
+    ]
+
+
+def _check_points(path: Path, rows: list[tuple]) -> None:
+    """Where commas are decimal marks, 980 is followed by 1.020."""
+    pointed = [row for row in rows if "." in row[2]]
+    grouped = all(re.fullmatch(r"[-+]?[1-9]\d{0,2}\.\d{3}", row[2]) for row in pointed)
+    if pointed and grouped and any(re.fullmatch(r"[-+]?\d{3}", row[2]) for row in rows):
+        raise InputError(
+            f"{path}, line {pointed[0][0]}: in {pointed[0][2]!r} the point may be a decimal mark "
+            "or "
+            "may group thousands. Save the numbers with no grouping, or all with decimals."
+        )
+
+
+def _warn_of_summer_time(path: Path, rows: list[tuple]) -> None:
+    """An hourly log in local time has one hour of a night twice."""
+    for (*_, a), (*_, b), (line, time, _, c) in zip(rows, rows[1:], rows[2:], strict=False):
+        if (
+            b == c
+            and c.offset is None
+            and c.seconds in (3600, 7200, 10800)
+            and a.seconds == b.seconds - 3600
+        ):
+            warnings.warn(
+                f"In {path}, line {line}, {time} stands twice, which is read as a jump. If summer "
+                "time ends there, all later times are an hour early: save them in UTC.",
+                stacklevel=2,
+            )
+            return
 
 
 def _times(source: Source, table: Columns, rows: list[tuple]) -> np.ndarray:

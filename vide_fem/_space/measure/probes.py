@@ -66,8 +66,13 @@ class Probes:
         """The values, with a row for each point. Collective."""
         values = np.zeros((len(self._mine), int(np.prod(u.ufl_shape, dtype=int))))
         if len(self._cells):
-            values[self._mine] = u.eval(self._points, self._cells).reshape(len(self._cells), -1)
+            values[self._mine] = self._values(u)
         return summed(self._comm, values).reshape(-1, *u.ufl_shape)
+
+    def _values(self, u: fem.Function) -> np.ndarray:
+        if u.ufl_element().is_mixed:
+            return np.hstack([self._values(part) for part in u.split()])
+        return u.eval(self._points, self._cells).reshape(len(self._cells), -1)
 
 
 def _contains(domain: mesh.Mesh, cell: int, point: np.ndarray) -> bool:

@@ -42,11 +42,24 @@ class Inspection:
         self._which = unique_rows(np.sort(self._facets, axis=1))[1]
         self._uses = np.bincount(self._which)[self._which]
         self.branches = bool(self._uses.max() > 2)
+        self._check_neighbours()
         self._signs, self._twisted = self._jacobians()
 
     def findings(self) -> list[str]:
         """Each is a sentence, and then its remedy."""
         return [*self._folds(), *self._gaps()]
+
+    def _check_neighbours(self) -> None:
+        """DOLFINx can crash on two cells that share two facets, which only boxes can."""
+        if self._mesh.shape not in ("quadrilateral", "hexahedron"):
+            return
+        links = sparse.csr_array((np.ones(len(self._cell)), (self._cell, self._which)))
+        shared = sparse.triu(links @ links.T, 1)
+        for cell in shared.row[shared.data > 1][:1]:
+            raise ValueError(
+                f"two of its cells share more than one facet, at "
+                f"{self._place(self._mesh.cells[cell])}, so one is folded. Mesh it again"
+            )
 
     def _jacobians(self) -> tuple[np.ndarray, np.ndarray]:
         """The orientation of each cell, and whether that changes within it."""

@@ -6,8 +6,10 @@ import basix
 import numpy as np
 from dolfinx import cpp, mesh
 
-from .nodes import DEGREES, SERENDIPITY
+from .nodes import DEGREES, SERENDIPITY, lagrange
 from .raw import CORNERS, DIMENSIONS, Block, Group, RawMesh, joined
+
+_SAME_MIDDLE = 1e-3  # Of an edge: how far apart two cells may put the node that they should share.
 
 
 @dataclass
@@ -65,6 +67,7 @@ def clean(raw: RawMesh) -> CleanMesh:
     cells = cells[first]
     regions = {group: np.unique(twin[rows]) for group, rows in regions.items()}
     cells, points = _in_dolfinx_order(shape, cells, points, raw.gmsh_order)
+    _share_middle_nodes(shape, cells, points)
 
     used = np.unique(cells)
     renumbered = np.full(len(points), -1)
@@ -139,8 +142,32 @@ def _in_dolfinx_order(
         centres -= points[cells[:, corners]].sum(axis=1) / 4
         cells[:, column] = len(points) + np.arange(len(cells))
         points = np.vstack([points, centres])
-    if shape == "hexahedron" and width > given:  # Neighbours share the node of their face.
-        keys = np.sort(cells[:, topology[2]], axis=2).reshape(-1, 4)
-        first, twin = unique_rows(keys)
-        cells[:, 20:26] = cells[:, 20:26].ravel()[first][twin].reshape(-1, 6)
     return cells, points
+
+
+def _share_middle_nodes(shape: str, cells: np.ndarray, points: np.ndarray) -> None:
+    """Give neighbours the same nodes on an edge or a face. With others, DOLFINx would crash."""
+    element, expected = lagrange(shape, DEGREES[shape][cells.shape[1]]), 0
+    agree = True
+    if element.degree == 1:
+        return
+    for entities, columns in zip(
+        basix.topology(element.cell_type), element.entity_dofs, strict=True
+    ):
+        if not columns[0]:
+            continue
+        first, twin = unique_rows(np.sort(cells[:, entities], axis=2).reshape(-1, len(entities[0])))
+        nodes = cells[:, columns].reshape(len(twin), -1)
+        expected += len(first) * nodes.shape[1]
+        if nodes.shape[1] == 1:
+            gaps = np.linalg.norm(points[nodes[:, 0]] - points[nodes[first][twin, 0]], axis=1)
+            sizes = np.linalg.norm(points[cells[:, 1]] - points[cells[:, 0]], axis=1)
+            if np.all(gaps <= _SAME_MIDDLE * np.repeat(sizes, len(entities))):
+                nodes = nodes[first][twin]
+                cells[:, columns] = nodes.reshape(len(cells), -1, 1)
+        if np.any(np.sort(nodes, axis=1) != np.sort(nodes[first], axis=1)[twin]):
+            agree = False
+    if not agree or len(np.unique(cells)) != expected:
+        raise ValueError(
+            "its cells disagree about the nodes on their edges or faces. Mesh it again"
+        )

@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 import basix
 import numpy as np
-from dolfinx import fem, mesh
+from dolfinx import mesh
 
 from ..._time.legendre import gauss
 from ..._time.signals.formula import Formula
@@ -32,17 +32,6 @@ _MERGED = {
     "tetrahedron": [0, 1, 2, 2, 3, 3, 3, 3],
     "hexahedron": list(range(8)),
 }
-
-
-def nodal_rule(V: fem.FunctionSpace) -> tuple[np.ndarray, np.ndarray]:
-    """The rule that integrates an interpolant."""
-    cell, degree = V.mesh.basix_cell(), max(V.ufl_element().embedded_superdegree, 1)
-    element = basix.create_element(
-        basix.ElementFamily.P, cell, degree, basix.LagrangeVariant.gll_warped
-    )
-    points, weights = basix.make_quadrature(cell, 2 * degree)
-    means = weights @ element.tabulate(0, points)[0, :, :, 0] / weights.sum()
-    return _shares(cell, element.points), means
 
 
 def _shares(cell: basix.CellType, points: np.ndarray) -> np.ndarray:
@@ -65,8 +54,27 @@ class Cells:
         points, weights = basix.make_quadrature(self._cell, degree)
         return _shares(self._cell, points), weights / weights.sum()
 
+    def nodal_rule(self, degree: int) -> tuple[np.ndarray, np.ndarray]:
+        """That which integrates an interpolant."""
+        family, variant = basix.ElementFamily.P, basix.LagrangeVariant.gll_warped
+        element = basix.create_element(family, self._cell, degree, variant)
+        points, weights = basix.make_quadrature(self._cell, 2 * degree)
+        means = weights @ element.tabulate(0, points)[0, :, :, 0] / weights.sum()
+        return _shares(self._cell, element.points), means
+
+    def base(self, formula: Formula, t: float) -> float:
+        """The value that a formula has on most cells, as 300 plus a spot has. Else 0."""
+        some = self._x[self._corners[:: 1 + len(self._corners) // _MOST_CUBES]].mean(axis=1)
+        values = np.concatenate(self._comm.allgather(_values(formula, t, some)))
+        middle = float(np.median(values)) if len(values) else 0.0
+        return (
+            middle
+            if 2 * np.sum(np.abs(values - middle) < 1e-3 * abs(middle)) > len(values)
+            else 0.0
+        )
+
     def busy_times(self, formula: Formula, end: float) -> np.ndarray:
-        """Three times at which a formula that moves may be large here, and not just its far tail."""
+        """Three times at which a formula that moves may be large here, and not just a tail."""
         ends = np.array([np.max(x * self._x, axis=0, initial=-1e300) for x in (-1, 1)])
         self._comm.Allreduce(MPI.IN_PLACE, ends, MPI.MAX)
         times = end * (np.arange(1, 200) * 0.6180339887498949 % 1)  # No period matches these.

@@ -6,17 +6,19 @@ from typing import Any
 
 import numpy as np
 import ufl
+from dolfinx import mesh
 from ufl import classes as node
 from ufl.algorithms import expand_derivatives
 
-from ..._time.signals.formula import Formula
-from .cubes import AXES, Cells, nodal_rule
+from ..._time.signals.formula import Formula, applied, number
+from .boundary import facets_of
+from .cubes import AXES, Cells
 from .formulas import Translator, entities_of
 from .problem import Problem
 from .separate import with_quadrature_degrees
 
 _NOTICED = 0.01  # The share of an integral, or of a resistance, that may be lost without a word.
-_NOTICED_AT_NODES = 0.25  # The same for an initial value, whose steps are always a cell wide.
+_MUCH = 0.25  # The same for values at nodes, whose steps are a cell wide, and for a spot on a base.
 
 
 class _OfPosition(Translator):
@@ -29,32 +31,60 @@ class _OfPosition(Translator):
 def unresolved(problem: Problem, end: float) -> Iterator[str]:
     """A message for each formula that the mesh does not resolve. Collective."""
     V, translate = problem.V, _OfPosition(problem.t)
-    forms = {term.name.removeprefix("The form of "): term.form for term in problem._terms}
-    forms["f"] = problem._source
-    if isinstance(problem.u0, ufl.core.expr.Expr) and _formulas(problem.u0, translate):
-        start = [problem.u0[i] if i else problem.u0 for i in np.ndindex(problem.u0.ufl_shape)]
-        forms["u0"] = sum(start) * ufl.dx(domain=V.mesh)
-    for label, form in forms.items():
+    for label, form, nodal in _forms(problem, translate):
         if form is None or not any(_formulas(i.integrand(), translate) for i in form.integrals()):
             continue
-        nodal = label == "u0"
         for integral in with_quadrature_degrees(expand_derivatives(form)):
             found, metadata = _formulas(integral.integrand(), translate), integral.metadata()
             dim, entities = entities_of(integral, V.mesh)
             if not found or not dim or metadata.get("quadrature_rule", "default") != "default":
                 continue
-            cells = Cells(V.mesh, dim, entities)
-            rule = nodal_rule(V) if nodal else cells.rule(metadata["quadrature_degree"])
+            cells, degree = Cells(V.mesh, dim, entities), V.ufl_element().embedded_superdegree
+            rule = (
+                cells.nodal_rule(degree or 1)
+                if nodal
+                else cells.rule(metadata["quadrature_degree"])
+            )
             conducts = bool(ufl.algorithms.extract_type(integral.integrand(), node.Grad))
             for expression, formula in found.items():
-                times = cells.busy_times(formula, end) if formula.varies and not nodal else [0.0]
+                times = (
+                    cells.busy_times(formula, end) if formula.varies and label != "u0" else [0.0]
+                )
                 with np.errstate(all="ignore"):
-                    errors = np.max([cells.errors(formula, t, *rule) for t in times], axis=0)
+                    errors = np.max([_errors(cells, formula, t, rule) for t in times], axis=0)
                 name = _name(expression, label, problem._names)
-                if errors[0] > (_NOTICED_AT_NODES if nodal else _NOTICED):
+                if errors[0] > (_MUCH if nodal else _NOTICED):
                     yield _message(name, "its integral", errors[0])
                 elif conducts and errors[1] > _NOTICED:
                     yield _message(name, "the resistance of its layers", errors[1])
+                elif errors[2] > _MUCH:
+                    yield _message(name, "what stands out from its usual value", errors[2])
+
+
+def _forms(problem: Problem, translate: Translator) -> Iterator[tuple[str, Any, bool]]:
+    """Each form with its name, and whether it stands for a value that is interpolated."""
+    domain = problem.V.mesh
+    for term in problem._terms:
+        yield term.name.removeprefix("The form of "), term.form, False
+    yield "f", problem._source, False
+    for bc in (None, *problem.bcs):
+        value = problem.u0 if bc is None else bc.value
+        if not isinstance(value, ufl.core.expr.Expr) or not _formulas(value, translate):
+            continue
+        total = sum(value[i] if i else value for i in np.ndindex(value.ufl_shape))
+        if bc is None:
+            yield "u0", total * ufl.dx(domain=domain), True
+        else:
+            facets = facets_of(domain, None if bc.facets is None else np.asarray(bc.facets))
+            tags = mesh.meshtags(domain, domain.topology.dim - 1, facets, 1)
+            yield "a Dirichlet value", total * ufl.ds(1, domain=domain, subdomain_data=tags), True
+
+
+def _errors(cells: Cells, formula: Formula, t: float, rule: tuple) -> list[float]:
+    """Those of `Cells.errors`, and that of the integral of the formula less its base."""
+    base = cells.base(formula, t)
+    beyond = cells.errors(applied("add", formula, number(-base)), t, *rule)[0] if base else 0.0
+    return [*cells.errors(formula, t, *rule), beyond]
 
 
 def _message(name: str, what: str, error: float) -> str:

@@ -81,7 +81,8 @@ def _cards(lines: list[str]) -> tuple[Cards, list[str]]:
         if "," in line:
             head, *given = (x.strip() for x in line.split(","))
             count = 4 if "*" in head else 8
-            if len(given) == count + 1 and not re.match(r"[-+]?[\d.]", given[-1]):
+            tenth = len(given) == count + 1 and not re.match(r"[-+]?[\d.]", given[-1])
+            if tenth or re.fullmatch(r"[+*][^.]*", given[-1]):
                 given.pop()  # The mark of a continuation.
             given += [""] * (count - len(given))
         else:

@@ -31,9 +31,9 @@ def read_xdmf(path: Path, tags: str | None) -> RawMesh:
         assert topology is not None
         kind = (topology.get("TopologyType") or topology.get("Type") or "").lower()
         if kind == "mixed":
-            for item in root.iterfind(".//DataItem[@Format='HDF']"):
-                used(path.parent / (item.text or "").strip().rpartition(":")[0])
-            return read_generic(path, tags)
+            items = [x for x in root.iter("DataItem") if x.get("Format") in ("HDF", "Binary")]
+            files = [path.parent / (x.text or "").strip().rsplit(":", 1)[0] for x in items]
+            return read_generic(path, tags, filter(Path.is_file, files))
         if geometry is not None and geometry.find("DataItem") is not None:
             found = _points(geometry, path)
             if len(raw.points) and not np.array_equal(raw.points, found):

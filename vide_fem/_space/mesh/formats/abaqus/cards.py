@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from ..text import with_includes
 
+_UNQUOTED_COMMA = re.compile(r',(?=[^"]*(?:"[^"]*"[^"]*)*$)')
 _READ = r"node|element|nset|elset|surface"
 
 
@@ -19,9 +20,9 @@ class Card(NamedTuple):
 
     def rows(self) -> list[list[str]]:
         """The entries of each line. A blank one is empty, and those at the end are dropped."""
-        return [
-            [x.strip().strip('"') for x in line.rstrip(", \t").split(",")] for line in self.lines
-        ]
+        lines = (line.rstrip(", \t") for line in self.lines)
+        split = (_UNQUOTED_COMMA.split(x) if '"' in x else x.split(",") for x in lines)
+        return [[entry.strip().strip('"') for entry in row] for row in split]
 
 
 def read_cards(path: Path) -> list[Card]:
