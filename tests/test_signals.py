@@ -8,7 +8,7 @@ from vide_fem._time.signals.operations import OPERATIONS
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 pytestmark = pytest.mark.serial
@@ -67,11 +67,18 @@ def test_means_of_a_singular_power(power):
 
 
 @given(st.floats(0.1, 0.9), st.floats(-11, -2))
+@example(0.5, -11.0)  # On the edge between two panels.
+@example(0.25, -11.0)
 def test_the_narrowest_pulse_that_the_docs_promise(centre, log_width):
     z = applied("divide", applied("add", TIME, number(-centre)), number(10**log_width))
     bell = applied("exp", applied("multiply", number(-1), applied("multiply", z, z)))
     found = mean(bell, np.array([0.0, 1.0]))
     assert found / 10**log_width == pytest.approx(np.sqrt(np.pi), rel=1e-4)
+
+
+def test_an_impulse_at_the_start():
+    decay = applied("exp", applied("multiply", number(-1e11), TIME))
+    assert 1e11 * mean(decay, np.array([0.0, 1.0])) == pytest.approx(1, rel=1e-6)
 
 
 def test_data_that_cannot_be_resolved_are_refused(monkeypatch):

@@ -122,7 +122,8 @@ class _Pulses:
     def _excess(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         times = inside(left, right, lobatto(NODES)[0])
         seen = enclose(self._nodes, times, times)
-        possible = enclose(self._nodes, times[:, 0], times[:, -1])
+        # The outer samples stand a little inside, and a pulse could lie between them and the edge.
+        possible = enclose(self._nodes, *inside(left, right, np.array([0.0, 1.0])).T)
         excess = np.empty((len(left), len(self._watched)))
         for i, node in enumerate(self._watched):
             lows, highs = (np.sort(x, axis=1) for x in np.broadcast_arrays(*seen[node]))
