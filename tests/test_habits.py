@@ -187,6 +187,14 @@ def test_an_insulated_body_keeps_its_heat(T, automatic):
     assert result.probe([0.9, 0.1]) == pytest.approx(heat / 1.5, abs=1e-2)
 
 
+def test_the_solver_of_large_meshes_takes_long_insulated_steps():
+    s = Space([16, 16])
+    problem = s.problem(memory=[(vf.TemperedKernel(0.9), s.laplace)], u0=s.x[0], bcs=[])
+    result = vf.solve(problem, vf.Adaptive(1e8, 1e-6), petsc_options={"pc_type": "lu"})
+    assert result.error(0.5) < 1e-6
+    assert result.stats.steps < 50
+
+
 @ROOT_ONLY
 @pytest.mark.parametrize(("dim", "across"), [(1, 0), (2, 2), (3, 2), (3, 20)])
 @pytest.mark.parametrize("kind", ["skin", "spot", "flux", "layer", "start", "on a base", "wall"])

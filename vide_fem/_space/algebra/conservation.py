@@ -8,6 +8,7 @@ from .operators import Operators
 
 _EPSILON = float(np.finfo(float).eps)
 _ZERO = 100 * _EPSILON  # Of a matrix's diagonal: sums of its rows or columns that are meant as 0.
+_FELT = 1e-4  # The share of the mass that rounding may be in a preconditioner.
 _HARMLESS = 1e-11  # The share of the heat that rounding may change in a step.
 
 
@@ -41,9 +42,17 @@ class Conservation:
 
     def matters(self, k: float) -> bool:
         """Whether rounding could change the content in a step of this length."""
+        return self._lost(k) > _HARMLESS
+
+    def heavier(self, k: float) -> float:
+        """A factor of the mass, at least 1, with which a preconditioner is not singular."""
+        return max(1.0, self._lost(k) / _FELT)
+
+    def _lost(self, k: float) -> float:
+        """The rounding errors of the other terms, over the mass's term."""
         if not len(self._constants):
-            return False
-        return bool(_EPSILON * k * self._stiffness @ self._operators.gains(1 / k) > _HARMLESS)
+            return 0.0
+        return float(_EPSILON * k * self._stiffness @ self._operators.gains(1 / k))
 
     def correction(self, changes: np.ndarray, gains: np.ndarray) -> np.ndarray:
         """The constants to add to rows of ``changes``, so that the mass times each has the sum of

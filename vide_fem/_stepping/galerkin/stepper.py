@@ -169,6 +169,8 @@ class Stepper:
     def gains(self, step: Step) -> np.ndarray:
         """The real coefficients of `matrix` that stand for the step's matrices in time."""
         gains = self.system.operators.gains((self.degree + 1) / rounded(step.end - step.start))
+        if self.system.conservation:
+            gains[0] *= self.system.conservation.heavier(step.end - step.start)
         return np.append(gains, -np.ones(len(self.matrix.table) - len(gains)))
 
     def report(self) -> None:
