@@ -206,10 +206,11 @@ def test_data_that_the_mesh_does_not_resolve(dim, kind, across, recwarn):
     def problem(thin):
         x, width = s.x[0], s.number(1e-3 if thin else 0.7)
         spot = ufl.exp(-(((x - 0.37) / width) ** 2))
+        away = (s.x - ufl.as_vector([0.37] * dim)) / width
         k = ufl.conditional(x < s.number(0.37 if thin else 0.4), 1, 10)
         changes = {
             "skin": {"f": ufl.exp(-x / width) * ufl.cos(s.t) * s.v * ufl.dx},
-            "spot": {"f": spot * s.v * ufl.dx},
+            "spot": {"f": ufl.exp(-ufl.dot(away, away)) * s.v * ufl.dx},
             "flux": {"f": spot * s.v * ufl.ds},
             "layer": {"A": k * ufl.inner(ufl.grad(s.u), ufl.grad(s.v)) * ufl.dx},
             "start": {"u0": spot},

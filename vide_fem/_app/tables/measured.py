@@ -103,8 +103,7 @@ def _check_points(path: Path, rows: list[tuple]) -> None:
     if pointed and grouped and any(re.fullmatch(r"[-+]?\d{3}", row[2]) for row in rows):
         raise InputError(
             f"{path}, line {pointed[0][0]}: in {pointed[0][2]!r} the point may be a decimal mark "
-            "or "
-            "may group thousands. Save the numbers with no grouping, or all with decimals."
+            "or may group thousands. Save the numbers with no grouping, or all with decimals."
         )
 
 

@@ -15,6 +15,8 @@ _BULGE = 0.3  # Of a facet's length times the angle to its neighbours. An arc's 
 def on_rim(domain: mesh.Mesh, point: np.ndarray) -> tuple[int, int, np.ndarray] | None:
     """The rank, the cell and the nearest point, if the curve may bulge as far. Collective."""
     topology, dim = domain.topology, domain.topology.dim
+    if domain.basix_cell().name in ("prism", "pyramid"):  # Their facets are of two kinds.
+        return None
     skins = [(dim - 1, facets_of(domain, None))] if dim > 1 else []
     if dim < domain.geometry.dim:
         skins.append((dim, np.arange(topology.index_map(dim).size_local, dtype=np.int32)))

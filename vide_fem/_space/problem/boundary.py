@@ -19,8 +19,7 @@ from .values import Interpolant
 
 _SAMPLED = (
     "A Dirichlet value is a callable that reads the time. It is followed by samples, which can "
-    "miss "
-    "a short pulse. Write it as a UFL expression in t to have it searched."
+    "miss a short pulse. Write it as a UFL expression in t to have it searched."
 )
 
 

@@ -67,11 +67,8 @@ class Cells:
         some = self._x[self._corners[:: 1 + len(self._corners) // _MOST_CUBES]].mean(axis=1)
         values = np.concatenate(self._comm.allgather(_values(formula, t, some)))
         middle = float(np.median(values)) if len(values) else 0.0
-        return (
-            middle
-            if 2 * np.sum(np.abs(values - middle) < 1e-3 * abs(middle)) > len(values)
-            else 0.0
-        )
+        common = 2 * np.sum(np.abs(values - middle) < 1e-3 * abs(middle)) > len(values)
+        return middle if common else 0.0
 
     def busy_times(self, formula: Formula, end: float) -> np.ndarray:
         """Three times at which a formula that moves may be large here, and not just a tail."""

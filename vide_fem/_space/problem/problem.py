@@ -196,8 +196,7 @@ def _checked_conditions(bcs: Any, V: fem.FunctionSpace) -> tuple[Dirichlet, ...]
         if bc.component is not None and not is_nodal(V):
             raise InputError(
                 f"A Dirichlet condition names a component, but the dofs of {family(V)} elements "
-                "are "
-                "not values of components. Prescribe the whole value, or use Lagrange elements."
+                "are not values of components. Prescribe the whole value, or use Lagrange elements."
             )
         if bc.component is not None and (len(shape) != 1 or bc.component not in range(width(V))):
             raise InputError(

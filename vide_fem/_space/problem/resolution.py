@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 from dolfinx import mesh
 from ufl import classes as node
-from ufl.algorithms import expand_derivatives
+from ufl.algorithms import expand_derivatives, expand_indices
 
 from ..._time.signals.formula import Formula, applied, number
 from .boundary import facets_of
@@ -25,12 +25,23 @@ class _OfPosition(Translator):
     def _other(self, e: Any) -> Formula | None:
         if isinstance(e, node.Indexed) and isinstance(e.ufl_operands[0], node.SpatialCoordinate):
             return AXES[int(e.ufl_operands[1][0])]
+        if isinstance(e, node.Dot | node.Inner | node.IndexSum | node.Indexed):
+            if ufl.algorithms.extract_arguments(e) or ufl.algorithms.extract_coefficients(e):
+                return None
+            written_out = expand_indices(expand_derivatives(e))
+            return (
+                None
+                if isinstance(written_out, node.Indexed) and e == written_out
+                else self(written_out)
+            )
         return None
 
 
 def unresolved(problem: Problem, end: float) -> Iterator[str]:
     """A message for each formula that the mesh does not resolve. Collective."""
     V, translate = problem.V, _OfPosition(problem.t)
+    if V.mesh.basix_cell().name in ("prism", "pyramid"):
+        return
     for label, form, nodal in _forms(problem, translate):
         if form is None or not any(_formulas(i.integrand(), translate) for i in form.integrals()):
             continue
@@ -90,8 +101,7 @@ def _errors(cells: Cells, formula: Formula, t: float, rule: tuple) -> list[float
 def _message(name: str, what: str, error: float) -> str:
     return (
         f"The mesh does not resolve {name}: it jumps or is steep within cells, and {what} is off "
-        "by "
-        f"about {error:.0%}. Use smaller cells there, or put cell edges where it jumps."
+        f"by about {error:.0%}. Use smaller cells there, or put cell edges where it jumps."
     )
 
 

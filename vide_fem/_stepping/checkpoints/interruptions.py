@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import math
 import os
 import signal
 import threading
@@ -28,22 +29,22 @@ class Interruptions:
     def __init__(self) -> None:
         self.noted, self._handlers = np.zeros(len(SIGNALS)), dict[int, object]()
         self._stepping, self._yielded, self._since = False, False, 0.0
-        self._nested = False
+        self._nested = self._over = False
         self._timer: threading.Timer | None = None
 
     def __enter__(self) -> "Interruptions":
         if threading.current_thread() is threading.main_thread():
             self._handlers = {number: signal.signal(number, self._note) for number in SIGNALS}
         outer = getattr(self._handlers.get(SIGNALS[0]), "__self__", None)
-        if isinstance(outer, Interruptions):
+        if isinstance(outer, Interruptions) and not outer._over:
             self.noted, self._nested = outer.noted, True
         return self
 
     def __exit__(self, kind: type | None, *_: object) -> None:
         self._restore()
-        if (
-            kind is GeneratorExit and not self._nested
-        ):  # The loop was left, and nobody else will act on them.
+        self._over = True
+        # If the loop was left, nobody else will act on them.
+        if kind is GeneratorExit and not self._nested:
             for number in itertools.compress(SIGNALS, self.noted):
                 signal.raise_signal(number)
 
@@ -51,6 +52,8 @@ class Interruptions:
     def away(self) -> Iterator[None]:
         """For the time in which the caller has a state."""
         self._stepping, self._yielded = False, True
+        for number in itertools.compress(SIGNALS, self.noted.tolist()):
+            self._wait(number)
         try:
             yield
         finally:
@@ -68,14 +71,19 @@ class Interruptions:
 
     def _note(self, number: int, _: object) -> None:
         self.noted[SIGNALS.index(signal.Signals(number))] = 1
-        if self._stepping:
-            return
-        if not self._since:
-            self._since = time.monotonic()
-            if self._yielded and not self._nested:
-                self._timer = threading.Timer(_ABANDONED, os.kill, (os.getpid(), number))
-                self._timer.daemon = True
-                self._timer.start()
-        elif time.monotonic() - self._since > _ECHO:
+        waited = time.monotonic() - (self._since or math.inf)
+        if self._over or (not self._stepping and waited > _ECHO):
             self._restore()
-            signal.raise_signal(number)
+            if signal.getsignal(number) != self._note:
+                signal.raise_signal(number)
+        elif not self._stepping:
+            self._wait(number)
+
+    def _wait(self, number: int) -> None:
+        if self._since:
+            return
+        self._since = time.monotonic()
+        if self._yielded and not self._nested:
+            self._timer = threading.Timer(_ABANDONED, os.kill, (os.getpid(), number))
+            self._timer.daemon = True
+            self._timer.start()
