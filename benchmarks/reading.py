@@ -62,5 +62,5 @@ def _write_log(path, count):
 def _write_fields(out, count):
     shutil.rmtree(out / "run", ignore_errors=True)
     writer = vf.FieldWriter(out / "run/fields.pvd", [(i + 1) / count for i in range(count)])
-    for state in vf.steps(Benchmark(4).problem(), vf.Graded(1.0, 8)):
+    for state in vf.steps(Benchmark(100, dim=1).problem(), vf.Graded(1.0, 8)):
         writer.write(state)

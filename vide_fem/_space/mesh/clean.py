@@ -102,12 +102,20 @@ def clean(raw: RawMesh) -> CleanMesh:
 
 def unique_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The first of each set of equal rows, in order, and for each row its place among those."""
-    order = np.lexsort(rows.T)
-    new = np.ones(len(rows), dtype=bool)
-    new[1:] = np.any(rows[order[1:]] != rows[order[:-1]], axis=1)
-    original = np.empty(len(rows), dtype=np.int64)
-    original[order] = order[new][np.cumsum(new) - 1]
-    return np.unique(original, return_inverse=True)
+    # Sorting dominates the time to read a mesh, so the columns are packed into few keys.
+    bits = (int(rows.max(initial=0)) + 1).bit_length()
+    keys = []
+    for first in range(0, rows.shape[1], 63 // bits):
+        columns = rows[:, first : first + 63 // bits].astype(np.int64) + 1  # -1 is no node.
+        keys.append(columns @ (1 << bits * np.arange(columns.shape[1]))[::-1])
+    order = np.lexsort(keys[::-1])
+    new = np.zeros(len(rows), dtype=bool)
+    new[:1] = True
+    for key in keys:
+        new[1:] |= np.diff(key[order]) != 0
+    is_first, original = np.zeros(len(rows), dtype=bool), np.empty(len(rows), dtype=np.int64)
+    is_first[order[new]], original[order] = True, order[new][np.cumsum(new) - 1]
+    return np.flatnonzero(is_first), (np.cumsum(is_first) - 1)[original]
 
 
 def _as_triangles(block: Block, points: np.ndarray) -> Block:

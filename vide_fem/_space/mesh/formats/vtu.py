@@ -80,9 +80,14 @@ def _blocks(cells: dict) -> list[tuple[Block, np.ndarray]]:
     """The cells by type and number of nodes, and their rows in the piece."""
     ends, types, found = cells["offsets"], cells["types"], []
     widths = np.diff(ends, prepend=0)
-    if len(ends) != len(types) or widths.min() < 1 or ends[-1] > len(cells["connectivity"]):
+    if (
+        len(ends) != len(types)
+        or widths.min() < 1
+        or np.any(types >> 8)
+        or ends[-1] > len(cells["connectivity"])
+    ):
         raise ValueError("its offsets do not fit its cells. It may be cut short")
-    for code, width in np.unique(np.column_stack([types, widths]), axis=0).tolist():
+    for width, code in (divmod(x, 256) for x in np.unique(256 * widths + types).tolist()):
         shape = (
             {3: "triangle", 4: "quadrilateral"}.get(width) if code == _POLYGON else SHAPES.get(code)
         )
