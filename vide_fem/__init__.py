@@ -23,12 +23,16 @@ from ._stepping.state import Result, State
 from ._stepping.stats import Stats
 from ._time.grids import Adaptive, Graded
 from ._time.kernels import Kernel, PronyKernel, TemperedKernel
+from ._time.mittag_leffler import MittagLefflerKernel
+from ._time.operators import Convolution, Derivative
 from ._version import __version__
 
 __all__ = [
     "Adaptive",
     "Checkpoints",
+    "Convolution",
     "CrankNicolson",
+    "Derivative",
     "Dirichlet",
     "DiscontinuousGalerkin",
     "Domain",
@@ -37,6 +41,7 @@ __all__ = [
     "InputError",
     "Interrupted",
     "Kernel",
+    "MittagLefflerKernel",
     "Problem",
     "PronyKernel",
     "Result",

@@ -1,18 +1,20 @@
 """Fixed steps: where they lie, given the data, and whether they can follow those data."""
 
 import dataclasses
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._space.problem.timeline import BOUNDARY, COEFFICIENT, LOAD
-from .._time.grids import Graded, Grid, graded_times, with_found
-from .._time.kernels import smoothness
+from .._time.grids import Graded, Grid, default_grading, graded_times, with_found
+from .._time.operators import shortest_step
 from .._time.signals.knots import TWINS
 from .system import System
 
 _SUDDEN = 1 / 50  # A change within this part of the mean step is as good as a jump.
 _STEPS_A_PIECE = 6  # With fewer between jumps, grading anew costs more than it gains.
+_ROUGHEST = -0.75  # Grading for a lower power of t would leave the later steps too long.
 FOLLOWED = 0.05  # Data may stray from the scheme's polynomial by this part of their range.
 
 
@@ -36,6 +38,14 @@ class Nodes:
         return int(np.searchsorted(self.times, t * (1 + 1e-14), side="right")) - 1
 
 
+def grading(system: System, grid: Graded, order: int) -> float:
+    """That of the grid, or else one for this order, as far as short steps keep their digits."""
+    gamma, operators = default_grading(max(system.smoothness, _ROUGHEST), order), system.operators
+    if not operators.classical:
+        gamma = min(gamma, math.log(grid.T / shortest_step(operators.in_time, grid.T), grid.N + 1))
+    return grid.gamma or gamma
+
+
 def place_nodes(system: System, grid: Grid, order: int, adopts: bool) -> Nodes:
     """The nodes for a scheme's order. With ``adopts``, jumps that are found become restarts."""
     timeline, automatic = system.timeline, isinstance(grid, Graded) and grid.gamma is None
@@ -47,7 +57,8 @@ def place_nodes(system: System, grid: Grid, order: int, adopts: bool) -> Nodes:
             if _STEPS_A_PIECE * (len(found) + 1) <= grid.N:
                 grid = dataclasses.replace(grid, breakpoints=found)
                 break
-        times, restarts = graded_times(grid, smoothness(system.kernels), order), grid.breakpoints
+        grid = dataclasses.replace(grid, gamma=grading(system, grid, order))
+        times, restarts = graded_times(grid, system.smoothness), grid.breakpoints
     else:
         times, restarts = np.asarray(grid), ()
         within = _SUDDEN * times[-1] / (len(times) - 1)

@@ -18,6 +18,7 @@ class Piece(NamedTuple):
 
     Attributes:
         change: The Legendre coefficients of the solution less ``first``. None for a straight line.
+        lag: The polynomial starts this much later, after a jump that took next to no time.
     """
 
     n: int
@@ -26,15 +27,20 @@ class Piece(NamedTuple):
     first: np.ndarray
     last: np.ndarray
     change: np.ndarray | None = None
+    lag: float = 0.0
 
     def at(self, t: float) -> np.ndarray:
         """The values at a time within the step, in a new array."""
         if t >= self.end or t <= self.start:
             return (self.last if t >= self.end else self.first).copy()
-        s = (t - self.start) / (self.end - self.start)
+        s = self.position(t)
         if self.change is None:
             return (1 - s) * self.first + s * self.last
         return self.first + basis(s, len(self.change) - 1) @ self.change
+
+    def position(self, t: float) -> float:
+        """The polynomial's variable at a time, from 0 to 1."""
+        return max(t - self.start - self.lag, 0.0) / (self.end - self.start - self.lag)
 
     def inner_times(self, initial: np.ndarray, comm: MPI.Comm) -> list[float]:
         """Enough times within the step that straight lines draw a smooth curve. Collective."""

@@ -66,14 +66,15 @@ class Run:
         began, grid, (given, rtol, petsc_options) = perf_counter(), self.grid, self._given
         release_ufl_traversers()
         PETSc.garbage_cleanup(lasting(self.problem.V.mesh.comm))
-        self.scheme = choose(given, grid, stored["run"].data["scheme"] if stored else None)
-        adaptive = isinstance(grid, Adaptive)
-        used = self.scheme._rtol(grid, rtol) if isinstance(grid, Adaptive) else rtol or RTOL
-        self.rtol = used
-        self.identity = self.scheme._identity(rtol, used) | {"history": self.history}
-        roughness = min(_ROUGHNESS, grid.tol / 10) if adaptive else _ROUGHNESS  # type: ignore[union-attr]
+        earlier = stored["run"].data["scheme"] if stored else None
+        used, roughness = rtol or RTOL, _ROUGHNESS
+        if isinstance(grid, Adaptive):
+            used = choose(given, grid, earlier)._rtol(grid, rtol)
+            roughness = min(_ROUGHNESS, grid.tol / 10)
         resolution = Resolution(self.end, max(10 * used, 1e-13), roughness)
         self.system = System(self.problem, resolution, self.history == "compressed", petsc_options)
+        self.scheme, self.rtol = choose(given, grid, earlier, self.system.operators.classical), used
+        self.identity = self.scheme._identity(rtol, used) | {"history": self.history}
         self.method = self.scheme._method(self.system, grid, used)
         self.piece, self.stats = self.method.piece(), self.system.stats
         self.stats.time["setup"] = self.seconds = perf_counter() - began

@@ -11,12 +11,18 @@ from .scheme import Scheme
 SCHEMES: dict[str, Any] = {kind._NAME: kind for kind in (CrankNicolson, DiscontinuousGalerkin)}
 
 
-def choose(given: Scheme | None, grid: Grid, stored: dict[str, Any] | None = None) -> Scheme:
+def choose(
+    given: Scheme | None, grid: Grid, stored: dict[str, Any] | None = None, classical: bool = True
+) -> Scheme:
     """The scheme, with all its options. A run that is resumed keeps those that are not given."""
     if given is None and stored is not None:
         given = SCHEMES[stored["name"]]()
     elif given is None:
-        given = DiscontinuousGalerkin() if isinstance(grid, Adaptive) else CrankNicolson()
+        given = (
+            CrankNicolson()
+            if classical and not isinstance(grid, Adaptive)
+            else DiscontinuousGalerkin()
+        )
     return given._settled(grid, stored if stored and stored["name"] == given._NAME else None)
 
 

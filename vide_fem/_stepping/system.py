@@ -21,6 +21,8 @@ from .._space.problem.resolution import unresolved
 from .._space.problem.timeline import Timeline
 from .._space.problem.values import Interpolant
 from .._space.problem.watch import Watch, update_ghosts
+from .._time.kernels import smoothness
+from .._time.operators import least_power
 from .stats import Stats
 
 _LEAST_VARIATION = 1e-5  # Of the solution. To resolve less would be to resolve rounding.
@@ -46,33 +48,47 @@ class System:
         self.kernels = [x.operator.kernel for x in problem._terms if x.operator.kernel is not None]
         data = [problem._source, *(bc.value for bc in problem.bcs)]
         symbolic = [
-            x for x in (*data, problem.u0) if hasattr(x, "ufl_shape") or hasattr(x, "integrals")
+            x
+            for x in (*data, problem.u0, problem.v0)
+            if hasattr(x, "ufl_shape") or hasattr(x, "integrals")
         ]
         found = [problem.t, *(clock for x in symbolic for clock in clocks(x, problem.t))]
         self._clocks = list({id(clock): clock for clock in found if clock is not None}.values())
         self.set_time(0.0)
         self._data = Watch(data, [*self._clocks, problem._u])
         self._coefficients = Watch([term.form for term in problem._terms], [])
-        update_ghosts([problem.u0])
+        update_ghosts([problem.u0, problem.v0])
 
         self.u = fem.Function(problem.V, name="u")
-        Interpolant("u0", problem.u0, problem.V).write(self.u)
-        self.operators = operators = Operators(problem)
-        self._shown = self.u.x.array[: operators.layout.size]
-        self.comm, self.initial = operators.comm, self._shown.copy()
-        if anywhere(self.comm, not np.isfinite(self.initial).all()):
-            raise InputError("u0 is NaN or infinite at some dofs. Check it on the whole mesh.")
+        self.operators = operators = Operators(problem, resolution.end)
+        self.comm, self._shown = operators.comm, self.u.x.array[: operators.layout.size]
+        moving = problem.v0 is not None
+        self.initial_rate = self._dofs("v0", problem.v0) if moving else np.zeros(len(self._shown))
+        self.initial = self._dofs("u0", problem.u0)
         self.boundary = Boundary(problem, resolution)
         self.load = Load(problem, operators, self.initial, resolution)
         self.timeline = Timeline(self.load, self.boundary, operators)
         weights = operators.volumes
         total = summed(self.comm, np.array([weights @ self.initial, weights.sum()]))
         self.offset = total[0] / total[1]
-        linear = self.load.nonlinear is None
+        linear = self.load.nonlinear is None and operators.classical
         self.conservation = Conservation(operators, self.boundary.dofs) if linear else None
         mention_environment(operators, petsc_options)
         for message in dict.fromkeys(unresolved(problem, resolution.end)):
             self.warn(message)
+
+    @property
+    def smoothness(self) -> float:
+        """The ``alpha`` for which the solution is no rougher than ``t^(1 + alpha)`` at first."""
+        if self.operators.classical:
+            return smoothness(self.kernels)
+        return least_power(self.operators.in_time, self.operators.fields) - 1
+
+    def _dofs(self, name: str, value: Any) -> np.ndarray:
+        Interpolant(name, value, self.problem.V).write(self.u)
+        if anywhere(self.comm, not np.isfinite(self._shown).all()):
+            raise InputError(f"{name} is NaN or infinite at some dofs. Check it on the whole mesh.")
+        return self._shown.copy()
 
     def set_time(self, t: float) -> None:
         """Show the time ``t`` to the user's expressions."""

@@ -7,6 +7,9 @@ nodes on a ladder s_i = exp(i h) that serves every alpha. Only part of the ladde
 * Below 1 / horizon, exp(-s t) is a low polynomial in s, so a few Chebyshev nodes replace all the
   rungs. Interpolation at those nodes also gives the rungs that a later horizon uncovers, so the
   end time need not be known.
+
+A Mittag-Leffler kernel has a ladder of its own, whose rungs straddle the peak of its density, and a
+few fixed exponents for what they miss.
 """
 
 import math
@@ -17,15 +20,22 @@ import numpy as np
 from scipy import linalg
 
 from .._errors import InputError
-from .kernels import Kernel, TemperedKernel, as_prony, tempering_rate
+from .kernels import Kernel, as_prony, is_ours, tempering_rate
+from .mittag_leffler import MittagLefflerKernel, missed_peak
+
+
+def _spacing(error: float) -> float:
+    return math.pi**2 / math.log(20 / error)
 
 
 class _Ladder:
-    """The exponents shared by the kernels that have one kappa."""
+    """The exponents shared by the kernels that have one kappa. Rung 0 is at ``unit``."""
 
-    def __init__(self, kernels: dict[int, Any], kappa: float, terms: int, error: float) -> None:
+    def __init__(
+        self, kernels: dict[int, Any], kappa: float, unit: float, terms: int, error: float
+    ) -> None:
         self.kernels, self.kappa, self.terms, self.error = kernels, kappa, terms, error
-        self.h = math.pi**2 / math.log(20 / error)
+        self.h, self.unit = _spacing(error), unit
         self.lifetime = math.log(1 / error)
         # Undamped waves turn an error in the slow exponents into a growing phase error.
         count = next(m for m in range(3, 20) if 2 * 0.25**m / math.factorial(m) < error / 100)
@@ -37,21 +47,21 @@ class _Ladder:
         if self.kappa > 0:
             oldest = min(oldest, (self.lifetime + 8) / self.kappa)
         # Even rungs only, so that the history is rearranged half as often.
-        low = 2 * math.floor(-math.log(oldest) / self.h / 2)
+        low = 2 * math.floor(-math.log(oldest * self.unit) / self.h / 2)
         if self.rungs != (0, 0):
             low = min(low, self.rungs[0])
-        high = math.floor(math.log(self.lifetime / youngest) / self.h) + 1
+        high = math.floor(math.log(self.lifetime / youngest / self.unit) / self.h) + 1
         return low, max(high, low + 1)
 
     def nodes(self, rungs: tuple[int, int]) -> np.ndarray:
         if rungs == (0, 0):
             return np.empty(0)
-        ladder = np.exp(self.h * np.arange(*rungs))
+        ladder = self.unit * np.exp(self.h * np.arange(*rungs))
         return np.concatenate([ladder[0] * self.unit_nodes, ladder])
 
     def _interpolation(self, s: np.ndarray) -> np.ndarray:
         """Lagrange polynomials of the Chebyshev nodes, with a row for each of ``s``."""
-        x, degree = s / math.exp(self.h * self.rungs[0]), len(self.unit_nodes) - 1
+        x, degree = s / self.unit / math.exp(self.h * self.rungs[0]), len(self.unit_nodes) - 1
         at_nodes = np.polynomial.chebyshev.chebvander(2 * self.unit_nodes - 1, degree)
         return np.linalg.solve(
             at_nodes.T, np.polynomial.chebyshev.chebvander(2 * x - 1, degree).T
@@ -69,8 +79,8 @@ class _Ladder:
             matrix[slow:, count:] = np.eye(len(new) - slow, len(old) - count)
         return matrix
 
-    def weights(self) -> np.ndarray:
-        """The weight of each node, with a row for each memory term."""
+    def weights(self, fixed_weights: np.ndarray, fixed_rates: np.ndarray) -> np.ndarray:
+        """The weight of each node, with a row for each kernel, beside the fixed exponents."""
         nodes, count = self.nodes(self.rungs), len(self.unit_nodes)
         result = np.zeros((self.terms, len(nodes)))
         if not len(nodes):
@@ -83,11 +93,12 @@ class _Ladder:
         decay = np.exp(-np.outer(ages, nodes))
         for j, kernel in self.kernels.items():
             exact = kernel(ages) * np.exp(self.kappa * ages)
+            exact -= np.exp(-np.outer(ages, fixed_rates)) @ fixed_weights[j]
             row = result[j]
             row[count:] = self.h * ladder * kernel.density(ladder)
             row[:count] = self.h * below * kernel.density(below) @ spread[:-1]
             row[:count] += (exact[0] - decay[0] @ row) * spread[-1]
-            if type(kernel) is not TemperedKernel and ladder[-1] > self.lifetime * ladder[0]:
+            if not is_ours(kernel) and ladder[-1] > self.lifetime * ladder[0]:
                 self._check(kernel, np.max(np.abs(decay @ row - exact) / (decay @ np.abs(row))))
         return result
 
@@ -109,22 +120,26 @@ class Exponentials:
     """
 
     def __init__(self, kernels: Sequence[Kernel], error: float) -> None:
-        series = {j: prony for j, kernel in enumerate(kernels) if (prony := as_prony(kernel))}
-        self._exact_rates = np.unique([rate for p in series.values() for rate in p.rates])
-        self._exact_weights = np.zeros((len(kernels), len(self._exact_rates)))
-        groups: dict[float, dict[int, Kernel]] = {}
+        fixed: dict[int, Any] = {}  # Weights and rates.
+        groups: dict[tuple[float, float], dict[int, Kernel]] = {}
         for j, kernel in enumerate(kernels):
-            if j in series:
-                columns = np.searchsorted(self._exact_rates, series[j].rates)
-                np.add.at(self._exact_weights[j], columns, series[j].weights)
+            if prony := as_prony(kernel):
+                fixed[j] = prony.weights, prony.rates
+            elif type(kernel) is MittagLefflerKernel:
+                fixed[j] = missed_peak(kernel, _spacing(error), error)
+                groups.setdefault((0.0, math.exp(_spacing(error) / 2) / kernel.tau), {})[j] = kernel
             elif hasattr(kernel, "density"):
-                groups.setdefault(tempering_rate(kernel), {})[j] = kernel
+                groups.setdefault((tempering_rate(kernel), 1.0), {})[j] = kernel
             else:
                 raise InputError(
                     f"The kernel {kernel!r} has no density(s) method, so its history cannot be "
                     'compressed. Add one, or pass history="full".'
                 )
-        self._ladders = [_Ladder(g, kappa, len(kernels), error) for kappa, g in groups.items()]
+        self._exact_rates = np.unique([rate for _, rates in fixed.values() for rate in rates])
+        self._exact_weights = np.zeros((len(kernels), len(self._exact_rates)))
+        for j, (weights, rates) in fixed.items():
+            np.add.at(self._exact_weights[j], np.searchsorted(self._exact_rates, rates), weights)
+        self._ladders = [_Ladder(g, *key, len(kernels), error) for key, g in groups.items()]
         self.restore(self.rungs)
 
     @property
@@ -138,7 +153,8 @@ class Exponentials:
             ladder.rungs = (int(low), int(high))
         rates = [ladder.nodes(ladder.rungs) + ladder.kappa for ladder in self._ladders]
         self.rates = np.concatenate([self._exact_rates, *rates])
-        self.weights = np.hstack([self._exact_weights, *(x.weights() for x in self._ladders)])
+        weights = [x.weights(self._exact_weights, self._exact_rates) for x in self._ladders]
+        self.weights = np.hstack([self._exact_weights, *weights])
 
     def cover(self, youngest: float, oldest: float) -> np.ndarray | None:
         """Serve ages between the two values. If the exponents change, return the modes' map."""

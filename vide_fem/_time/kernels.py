@@ -10,6 +10,9 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from .._errors import InputError, positive, real
+from .mittag_leffler import MittagLefflerKernel
+
+_INSTANT = 1e-40  # An age at which a kernel has become the power with which it starts.
 
 
 class Kernel(Protocol):
@@ -109,7 +112,35 @@ def as_prony(kernel: Kernel) -> PronyKernel | None:
     """The kernel as a finite sum of exponentials, if it is one."""
     if type(kernel) is TemperedKernel and kernel.alpha == 1:
         return PronyKernel([1.0], [kernel.kappa])
+    if type(kernel) is MittagLefflerKernel and kernel.alpha == 1:
+        return PronyKernel([1.0], [1 / kernel.tau])
     return kernel if type(kernel) is PronyKernel else None
+
+
+def is_ours(kernel: Kernel) -> bool:
+    """Whether it is known to be smooth, positive, and accurate at any age."""
+    return type(kernel) in (TemperedKernel, PronyKernel, MittagLefflerKernel)
+
+
+def strength(kernel: Kernel) -> float:
+    """The ``a`` for which it starts like ``t^(a - 1)``, or 1 if it is bounded."""
+    if is_ours(kernel):
+        return kernel.alpha if type(kernel) is TemperedKernel else 1.0
+    with np.errstate(all="ignore"):
+        first, second = kernel(np.array([_INSTANT, 2 * _INSTANT]))
+        return float(np.fmin(1 + np.log2(second / first), 1.0))
+
+
+def mean_integral(kernel: Kernel, t: float) -> float:
+    """The mean from 0 to ``t`` of its integral.
+
+    A user's formula for that tends to cancel at short times, where a bounded kernel is constant.
+    """
+    if not is_ours(kernel):
+        early, middle = kernel(np.array([1e-9 * t, t / 3]))
+        if abs(middle - early) < 1e-4 * abs(early):
+            return float(middle * t / 2)
+    return float(kernel.twice_integrated(np.array([t]))[0] / t)
 
 
 def tempering_rate(kernel: Kernel) -> float:
@@ -130,7 +161,7 @@ def check_consistent(
     ``weight`` gives, from the kernel's values, the weight of a step of length ``k`` in the next.
     """
     for kernel in kernels:
-        if type(kernel) is TemperedKernel or as_prony(kernel):
+        if is_ours(kernel):
             continue
         direct = weight(kernel, k) * k
         once, twice = kernel.twice_integrated(np.array([k, 2 * k]))
@@ -145,8 +176,8 @@ def check_kernel(name: str, kernel: object) -> None:
     """Refuse an object that does not follow the protocol."""
     if not callable(kernel) or not callable(getattr(kernel, "twice_integrated", None)):
         raise InputError(
-            f"{name} is not a kernel: {kernel!r}. Use TemperedKernel, PronyKernel, or an object "
-            "with the methods __call__(t) and twice_integrated(t)."
+            f"{name} is not a kernel: {kernel!r}. Use TemperedKernel, PronyKernel, "
+            "MittagLefflerKernel, or an object that has __call__(t) and twice_integrated(t)."
         )
     if real(f"kappa of {name}", getattr(kernel, "kappa", 0.0)) < 0:
         raise InputError(f"kappa of {name} must not be negative.")

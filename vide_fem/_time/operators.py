@@ -2,30 +2,137 @@
 
 import functools
 import math
+import numbers
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from .kernels import Kernel
+from .._errors import InputError, real
+from .kernels import Kernel, TemperedKernel, as_prony, check_kernel, mean_integral, strength
+
+_KINDS = ("caputo", "riemann-liouville")
 
 
 @dataclass(frozen=True, eq=False)
 class TimeOperator:
-    """A derivative of the solution, under a convolution with ``kernel`` if there is one."""
+    """A derivative of the solution, under a convolution with ``kernel`` if there is one.
+
+    With ``from_zero``, the solution counts as 0 before the start, and not as ``u0``.
+    """
 
     derivative: int = 0
     kernel: Kernel | None = None
+    from_zero: bool = False
 
-    def viscosity(self, rate: float) -> float:
-        """How much it damps a solution that varies at this rate: from 0 to 1 for u itself."""
+    @functools.cached_property
+    def order(self) -> float:
+        """The power of the rate to which `gain` tends at high rates."""
+        return round(self.derivative - (0 if self.kernel is None else strength(self.kernel)), 12)
+
+    def slope(self, rate: float) -> float:
+        """The same power near this rate."""
         slower, faster = abs(self.gain(rate)), abs(self.gain(2 * rate))
-        return max(1 - abs(math.log2(faster / slower)), 0.0) if slower and faster else 0.0
+        return math.log2(faster / slower) if slower and faster else -math.inf
 
     @functools.lru_cache(256)  # noqa: B019  Steps repeat their lengths.
     def gain(self, rate: float) -> float:
         """About the factor by which it multiplies a solution that varies at this rate."""
-        if self.kernel is None:
-            return rate**self.derivative
         # The mean over 2 / rate of the kernel's integral is close to its Laplace transform.
-        mean = self.kernel.twice_integrated(np.array([2 / rate]))[0] * rate / 2
-        return rate**self.derivative * float(mean)
+        transform = 1.0 if self.kernel is None else mean_integral(self.kernel, 2 / rate)
+        return rate**self.derivative * transform
+
+
+@dataclass(frozen=True)
+class Derivative:
+    """A derivative in time, of an order above 0 and up to 2.
+
+    A whole order is the ordinary derivative. Otherwise
+    ``TemperedKernel(ceil(order) - order, kappa)`` acts on the next whole derivative.
+
+    Args:
+        kind: "caputo", or for an order below 1 "riemann-liouville", which counts ``u0`` as a jump
+            from 0 at t = 0.
+    """
+
+    order: float
+    kappa: float = 0.0
+    kind: str = "caputo"
+
+    def __post_init__(self) -> None:
+        order = real("The order of a derivative", self.order)
+        if not 0 < order <= 2:
+            raise InputError(
+                f"The order of a derivative must be above 0 and at most 2, not {order:g}. A term "
+                "with no derivative belongs in A, and a fractional integral in memory."
+            )
+        if self.kind not in _KINDS:
+            raise InputError(f'kind must be "caputo" or "riemann-liouville", not {self.kind!r}.')
+        if self.kind != "caputo" and order >= 1:
+            raise InputError(
+                f'kind "riemann-liouville" needs an order below 1, not {order:g}. Use "caputo".'
+            )
+        object.__setattr__(self, "order", order)
+        object.__setattr__(self, "kappa", TemperedKernel(1.0, self.kappa).kappa)
+
+    @property
+    def _operator(self) -> TimeOperator:
+        whole = math.ceil(self.order)
+        kernel = None if whole == self.order else TemperedKernel(whole - self.order, self.kappa)
+        return TimeOperator(whole, kernel, self.kind != "caputo")
+
+
+@dataclass(frozen=True)
+class Convolution:
+    """A kernel on the solution, or on its first or second derivative, from t = 0 on.
+
+    Before that the body rested at ``u0``, so a jump away from ``u0`` is part of the derivative.
+    """
+
+    kernel: Kernel
+    derivative: int = 0
+
+    def __post_init__(self) -> None:
+        check_kernel("The first argument of Convolution", self.kernel)
+        count = self.derivative
+        if isinstance(count, bool) or not isinstance(count, numbers.Real) or count not in (0, 1, 2):
+            raise InputError(
+                f"derivative must be 0, 1 or 2, not {count!r}. For a fractional one, use its order."
+            )
+        object.__setattr__(self, "derivative", int(count))
+
+    @property
+    def _operator(self) -> TimeOperator:
+        return TimeOperator(self.derivative, self.kernel)
+
+
+def viscosities(operators: Sequence[TimeOperator], rate: float) -> np.ndarray:
+    """How much each term damps a solution that varies at this rate, from 0 to 1.
+
+    A term damps most if it is one order below the highest. Two orders below, it makes waves.
+    """
+    highest = max(1.0, *(x.order for x in operators))
+    return np.array([max(1 - abs(highest - 1 - x.slope(rate)), 0.0) for x in operators])
+
+
+def least_power(operators: Sequence[TimeOperator], fields: int) -> float:
+    """A low bound on the first power of t in the solution that is not whole; at most 2.
+
+    With several ``fields``, any derivative may be the highest of one.
+    """
+    highest, powers = max(x.order for x in operators), [2.0]
+    driving = max([0.0, *(x.order for x in operators if x.from_zero)])
+    for lead in {highest, *(x.order for x in operators if x.derivative and fields > 1)}:
+        first = max(lead - driving, 0.0)
+        powers += [first] * (first % 1 > 0)
+        for x in operators:
+            if x.kernel is not None and x.order <= lead and not as_prony(x.kernel):
+                # A kernel that is bounded has its own first power.
+                gap = lead - x.order + (getattr(x.kernel, "alpha", 0.5) if x.order % 1 == 0 else 0)
+                powers += [gap + min(first, 1) * bool(x.derivative)] * (gap > 0)
+    return min(powers)
+
+
+def shortest_step(operators: Sequence[TimeOperator], end: float) -> float:
+    """The shortest step at the start. Below, a derivative would be lost to rounding."""
+    return end * (1e-15 if any(x.derivative == 2 for x in operators) else 1e-30)

@@ -12,16 +12,22 @@ from ..._stepping.galerkin.scheme import MAX_DEGREE as MAX_TIME_DEGREE
 from ..._stepping.scheme import Scheme
 from ..._stepping.schemes import SCHEMES
 from ..._time.grids import Adaptive, Graded
-from ..._time.kernels import PronyKernel, TemperedKernel
 from ..output.series import MAX_ROWS
 from .expressions import suggestion
 from .series import file_beside, source_of
+from .terms import KEYS, derivative_of, numbers_of, operator_of
 from .values import Coefficient, Located, Values, at
 
 MAX_STEPS = 10_000_000
 MAX_DEGREE = 8
 _RANKS = {"diffusion": 2, "velocity": 1}
-_FIELDS = {"capacity": "xyz", "initial": "xyzt", "exact": "xyzt", "value": "xyzt"}
+_FIELDS = {
+    "capacity": "xyz",
+    "initial": "xyzt",
+    "initial_rate": "xyzt",
+    "exact": "xyzt",
+    "value": "xyzt",
+}
 Table = dict[str, Any]
 
 
@@ -52,7 +58,9 @@ class Case:
             }
             self.mesh = self._mesh(document["mesh"])
             equation = {"capacity": 1, "initial": 0} | document["equation"]
-            self.equation = self._coefficients("equation", equation, "xyztu")
+            self.derivative = derivative_of("equation", equation, self.values)
+            coefficients = {key: x for key, x in equation.items() if key not in KEYS}
+            self.equation = self._coefficients("equation", coefficients, "xyztu")
             self.memory = [
                 self._memory(f"memory.{i}", x) for i, x in enumerate(document["memory"], 1)
             ]
@@ -77,10 +85,10 @@ class Case:
                 )
             },
             "mesh": {key: str(x) if isinstance(x, Path) else x for key, x in self.mesh.items()},
-            "equation": equation,
+            "equation": equation | {x: getattr(self.derivative, x) for x in equation.keys() & KEYS},
             "memory": [
-                x | vars(kernel)
-                for x, (kernel, _) in zip(document["memory"], self.memory, strict=True)
+                x | numbers_of(in_time)
+                for x, (in_time, _) in zip(document["memory"], self.memory, strict=True)
             ],
             "boundary": document["boundary"],
             "time": {"end": self.grid.T, **length, "breakpoints": list(self.grid.breakpoints)},
@@ -138,28 +146,13 @@ class Case:
         }
 
     def _memory(self, label: str, table: Table) -> tuple[Any, dict[str, Coefficient]]:
-        given = table.keys() & {"alpha", "kappa", "weights", "rates"}
-        kernel: Any
-        if given == {"weights", "rates"}:
-            lists = [self.values.list(f"{label}.{x}", table[x]) for x in ("weights", "rates")]
-            with at(label):
-                kernel = PronyKernel(*lists)
-        elif given in ({"alpha"}, {"alpha", "kappa"}):
-            alpha, kappa = (
-                self.values.number(f"{label}.{x}", table.get(x, 0)) for x in ("alpha", "kappa")
-            )
-            with at(f"{label}.{'kappa' if 0 < alpha <= 1 else 'alpha'}"):
-                kernel = TemperedKernel(alpha, kappa)
-        else:
-            raise Located(
-                f"{label}: give alpha, with kappa if you like, or else weights and rates."
-            )
-        operator = {key: value for key, value in table.items() if key not in given}
+        in_time = operator_of(label, table, self.values)
+        operator = {key: value for key, value in table.items() if key not in KEYS}
         if not operator:
             raise Located(
                 f"{label}: give the term a diffusion or a reaction, such as diffusion = 1."
             )
-        return kernel, self._coefficients(label, operator, "xyz")
+        return in_time, self._coefficients(label, operator, "xyz")
 
     def _boundary(self, label: str, table: Table) -> tuple[Any, dict[str, Coefficient]]:
         given = {key: value for key, value in table.items() if key != "on"}

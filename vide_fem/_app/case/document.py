@@ -20,8 +20,14 @@ _SECTIONS = {
     "parameters": None,
     "series": None,
     "mesh": ("file", "boundaries", "tags", "cells", "size", "degree"),
-    "equation": ("capacity", *_OPERATOR, "source", "initial", "exact"),
-    "memory": ("alpha", "kappa", "weights", "rates", *_OPERATOR),
+    "equation": (
+        *("capacity", "order", "kappa", *_OPERATOR),
+        *("source", "initial", "initial_rate", "exact"),
+    ),
+    "memory": (
+        *("alpha", "kappa", "tau", "weights", "rates"),
+        *("derivative", "order", "kind", *_OPERATOR),
+    ),
     "boundary": ("on", "value", "flux", "transfer", "ambient"),
     "time": ("end", "steps", "grading", "tolerance", "max_step", "breakpoints"),
     "solver": ("scheme", "degree", "rtol", "history", "tempering", "source", "petsc_options"),
@@ -148,4 +154,4 @@ def _table(data: Any, section: str, label: str) -> dict[str, Any]:
 
 def _home(key: str) -> str:
     homes = [section for section, known in _SECTIONS.items() if key in (known or ())]
-    return f" {key} belongs under [{homes[0]}]." if homes else ""
+    return f" {key} belongs under {' or '.join(f'[{x}]' for x in homes)}." if homes else ""

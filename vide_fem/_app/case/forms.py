@@ -75,15 +75,16 @@ class Forms:
         nonlinear = any("u" in c.names for table in tables for c in table.values())
         u = fem.Function(self._V) if nonlinear else None
         A, f = map(_total, linear_and_rest(u))
-        memory = [
-            (kernel, _total([self._form(c, _TERMS[kind], w) for kind, c in table.items()]))
-            for kernel, table in case.memory
+        terms = [(case.derivative, self._form(case.equation["capacity"], _TERMS["capacity"], w))]
+        terms += [
+            (in_time, _total([self._form(c, _TERMS[kind], w) for kind, c in table.items()]))
+            for in_time, table in case.memory
         ]
         problem = Problem(
             self._V,
-            mass=self._form(case.equation["capacity"], _TERMS["capacity"], w),
+            terms=terms,
+            v0=self._initial_rate([in_time for in_time, _ in terms]),
             A=A,
-            memory=memory,
             f=(lambda solution: ufl.replace(f, {u: solution})) if nonlinear else f,
             t=self._t,
             u0=self.field(case.equation["initial"]),
@@ -103,6 +104,17 @@ class Forms:
             inside.x.array[indicator_space.dofmap.list[self._domain.cells(region), 0]] = 1
             total += ufl.conditional(inside > 0.5, self._value(c.key, piece), 0)
         return total
+
+    def _initial_rate(self, operators: list[Any]) -> Any:
+        c, numbers = self._case.equation.get("initial_rate"), self._case.values.numbers
+        if c is None or any(x._operator.derivative == 2 for x in operators):
+            return c and self.field(c)
+        with at(c.key):
+            if not c.names <= {*numbers} or any(x.numeric(numbers) for x in c.pieces.values()):
+                raise InputError(
+                    "is given, but no term has an order above 1. Remove it, or raise the order"
+                )
+        return None
 
     def _value(self, key: str, piece: Any, u: Any = None) -> Any:
         if isinstance(piece, list):
@@ -204,10 +216,9 @@ class Forms:
                     x = mesh.compute_midpoints(domain, dim, cells).T
                     values = {**numbers, **dict(zip("xyz", x, strict=True))}
                     least = _least_eigenvalue(piece, values, len(cells))
-                strict = c.key.endswith("capacity")
-                if anywhere(domain.comm, not np.all(least > 0 if strict else least >= 0)):
+                if anywhere(domain.comm, not np.all(least >= 0)):
                     raise Located(
-                        f"{c.key}: must {'be positive' if strict else 'not be negative'}"
+                        f"{c.key}: must be positive or 0"
                         f"{'' if region is None else f' in {region}'}, or the equation has no "
                         "stable solution. Check its value and sign."
                     )

@@ -17,11 +17,11 @@ from scipy import optimize
 from ..._errors import InputError
 from ..._space.algebra.matrices import reusing_matrices
 from ..._space.parallel import on_root
+from ..._stepping.nodes import grading
 from ..._stepping.state import State
 from ..._time.grids import Graded
-from ..._time.kernels import smoothness
 from ..files import csv_line, write_text
-from ..simulation import Simulation, as_simulation, states
+from ..simulation import as_simulation, states
 from .charts import plot_convergence
 
 Rows = list[dict[str, Any]]
@@ -79,7 +79,7 @@ def converge(
                     "final_error": errors[-1] if errors else None,
                     "difference": None if before is None else _distance(before, state),
                     "order": None,
-                    "expected_order": _expected(simulation, refine, state._run.scheme._order),
+                    "expected_order": _expected(state, refine),
                     "error_estimate": None,
                     "note": "",
                 }
@@ -99,13 +99,15 @@ def as_text(rows: Rows) -> str:
     )
 
 
-def _expected(simulation: Simulation, refine: str, order: int) -> float:
-    problem, grid = simulation.problem, simulation.grid
+def _expected(state: State, refine: str) -> float:
+    problem, grid, order = state._run.problem, state._run.grid, state._run.scheme._order
     if refine == "cells":
         return problem.V.ufl_element().embedded_subdegree + 1.0
-    if not isinstance(grid, Graded) or grid.gamma is None:
+    if not isinstance(grid, Graded):
         return float(order)
-    return min(float(order), grid.gamma * (1 + smoothness(kernel for kernel, _ in problem.memory)))
+    system = state._run.system
+    gamma = grading(system, grid, order)
+    return min(float(order), gamma * (1 + system.smoothness))
 
 
 def _distance(coarse: State, fine: State) -> float:

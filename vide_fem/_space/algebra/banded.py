@@ -9,7 +9,8 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from ..._errors import SolveError
 from ..parallel import summed
-from .operators import Combination, Operators
+from .combination import Combination
+from .operators import Operators
 
 _MOST_DOFS = 20_000
 _MOST_FLOPS = {1: 1e9, 2: 3e8, 3: 3e8}  # Of a factorisation. Beyond, projection is faster.
@@ -20,6 +21,7 @@ class Band:
     """A `StageSolver` that pivots, and so serves any forms."""
 
     iterative = False
+    weights: np.ndarray
 
     def __init__(
         self,
@@ -39,7 +41,9 @@ class Band:
         # LAPACK's band storage, by columns, with room for pivoting.
         self._shape = (len(order) * stages, 3 * self._width + 1)
         self._places = (columns * self._shape[1] + 2 * self._width + rows - columns).ravel()
-        self._factors: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
+        self._factors: dict[bytes, tuple[np.ndarray, ...]] = {}
+        # Equations of different orders in time differ by powers of the step, which misleads pivots.
+        self._rows = None if operators.classical else pairs[0]
         self._factorisations = self._solves = 0
 
     @classmethod
@@ -66,29 +70,40 @@ class Band:
 
     def solve(self, C: np.ndarray, c: np.ndarray, R: np.ndarray, allowed: Callable) -> np.ndarray:
         key, width = C.tobytes(), self._width
-        lu, pivots = self._factors.pop(key) if key in self._factors else self._factorise(C)
-        self._factors[key] = lu, pivots
+        self._factors[key] = self._factors.pop(key, ()) or self._factorise(C)
+        lu, pivots, scales = self._factors[key]
         if len(self._factors) > max(1, _KEPT_ENTRIES // lu.size):
             del self._factors[next(iter(self._factors))]
         whole = np.zeros((len(self._order), len(R)))
         whole[self._mine] = R.T
-        right = summed(self._comm, whole)[self._order].reshape(-1, 1)
-        solution = lapack.dgbtrs(lu, width, width, right, pivots, overwrite_b=True)[0]
+        right = summed(self._comm, whole)[self._order] * scales
+        solution = lapack.dgbtrs(lu, width, width, right.reshape(-1, 1), pivots, overwrite_b=True)[
+            0
+        ]
         whole[self._order] = solution.reshape(whole.shape)
         self._solves += 1
         return whole[self._mine].T.copy()
 
+    def respond(self, c: np.ndarray, b: np.ndarray) -> np.ndarray:
+        unit = np.eye(self._shape[0] // len(self._order))
+        return self.solve(np.multiply.outer(c, unit), c, np.outer(unit[0], b), np.linalg.norm)[0]
+
     def destroy(self) -> None:
         self._factors = {}
 
-    def _factorise(self, C: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _factorise(self, C: np.ndarray) -> tuple[np.ndarray, ...]:
         band = np.zeros(self._shape)
-        band.reshape(-1)[self._places] = (self._table[: len(C)].T @ C.reshape(len(C), -1)).ravel()
+        blocks, scales = self._table[: len(C)].T @ C.reshape(len(C), -1), np.ones((1, 1))
+        if self._rows is not None:
+            sizes = np.bincount(self._rows, np.abs(blocks).sum(axis=1))
+            scales = 1 / np.where(sizes, sizes, 1.0)[:, None]
+            blocks *= scales[self._rows]
+        band.reshape(-1)[self._places] = blocks.ravel()
         lu, pivots, status = lapack.dgbtrf(band.T, self._width, self._width, overwrite_ab=True)
         self._factorisations += 1
         if status:
             raise SolveError("The step's matrix is singular. Check the signs of the forms")
-        return lu, pivots
+        return lu, pivots, scales
 
     def _gathered(self, table: np.ndarray) -> np.ndarray:
         return np.hstack(self._comm.allgather(table))

@@ -8,8 +8,9 @@ import numpy as np
 
 from ..._errors import SolveError
 from ..parallel import summed
+from .combination import Combination
 from .methods import Krylov, drift, methods_for, why_stopped
-from .operators import Combination, Operators
+from .operators import Operators
 from .recycle import RecycledBasis
 
 _RECYCLE_FROM = 3_000  # Dofs. Below, a back-solve is cheaper than the projection.

@@ -1,5 +1,6 @@
 """Which Krylov method and preconditioner to try, and the PETSc objects behind them."""
 
+import dataclasses
 import itertools
 import math
 import os
@@ -114,6 +115,19 @@ def methods_for(
     return [Method(m.name, m.kind, {**m.options, **chosen}, frozenset(chosen)) for m in ladder]
 
 
+def pivoting_method(operators: Operators, chosen: Mapping[str, Any] | None) -> Method:
+    """A solver that is all but exact for any regular matrix, unless the user has named another."""
+    *_, method = methods_for(operators, chosen)
+    if "pc_type" not in method.chosen or method.kind == "direct":
+        ours = methods_for(operators, None)[-1].options
+        if "pc_factor_mat_solver_type" in method.chosen:
+            ours = {"pc_type": "lu"}
+        options = {**ours, "ksp_type": "preonly", "mat_mumps_icntl_14": 100}  # Room for pivots.
+        options |= {key: method.options[key] for key in method.chosen}
+        return Method(str(options["pc_type"]), "direct", options, method.chosen)
+    return dataclasses.replace(method, options={"ksp_rtol": 1e-10, **method.options})
+
+
 def mention_environment(operators: Operators, chosen: Any) -> None:
     """Options with no prefix are meant for any solver, and ours have one."""
     found = re.findall(r"(?<!\S)-((?:ksp|pc|mg|sub|snes)_\w+)", os.environ.get("PETSC_OPTIONS", ""))
@@ -170,6 +184,14 @@ class Krylov:
             self._with_options(lambda: self.ksp.solve(b, x), report=True)
         else:
             self.ksp.solve(b, x)
+
+    def solve_many(self, B: PETSc.Mat, X: PETSc.Mat) -> None:
+        """The same for the columns of a dense matrix."""
+        if self._fresh:
+            self._fresh = False
+            self._with_options(lambda: self.ksp.matSolve(B, X), report=True)
+        else:
+            self.ksp.matSolve(B, X)
 
     def destroy(self) -> None:
         """Free the PETSc objects."""

@@ -1,26 +1,33 @@
-"""The assembled matrices of a problem, and their combinations."""
+"""The assembled matrices of a problem."""
 
-import functools
 import math
 
+from mpi4py import MPI
+
 import numpy as np
-from petsc4py import PETSc
 
 from ..._errors import InputError
 from ..parallel import anywhere, summed
-from ..problem.problem import Problem, unit_mass
+from ..problem.problem import Problem
+from ..problem.spaces import fields
+from ..problem.terms import unit_mass
 from .matrices import Layout, Matrix, assemble
+
+_LIKE_A_MASS = 0.3  # Of its trace: the least sum of such a matrix. That of a stiffness is near 0.
 
 
 class Operators:
     """The terms of the equation, assembled, and the norms that go with them. Collective.
 
     Attributes:
-        in_time, matrices: The two factors of each term. The mass comes first.
+        in_time, matrices: The two factors of each term. The mass comes first, if there is one.
+        classical: Whether it is the paper's equation: a positive mass, and no other derivative.
+        field, fields: The field of each dof in a mixed space, and their number.
+        reference: A positive diagonal that stands for the mass, or is that of the mass.
         volumes: The diagonal of the unweighted mass matrix, which gives a cheap L2 norm.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, end: float) -> None:
         V = problem.V
         self.layout = layout = Layout(V)
         self.comm, self.dimension = layout.comm, V.mesh.topology.dim
@@ -32,20 +39,53 @@ class Operators:
             twins = [K for K, form in done if form.equals(term.form)]
             self.matrices.append(twins[0] if twins else assemble(term.name, term.form, V, layout))
         self.symmetric = all(K.symmetric for K in self.matrices)
-        mass = self.matrices[0]
-        if anywhere(self.comm, np.any(mass.diagonal <= 0)):
-            raise InputError(
-                "mass must be positive on the whole mesh, and is zero or negative at some dofs. "
-                "Check the capacity in every region, and that no vertex rule meets degree 2."
-            )
-        self.unit_mass = mass if problem.mass is None else assemble("mass", unit_mass(V), V, layout)
+        self.field, self.fields = fields(V)
+        plain = unit_mass(V)
+        twins = [K for K, x in zip(self.matrices, self.forms, strict=True) if x.equals(plain)]
+        self.unit_mass = twins[0] if twins else assemble("mass", plain, V, layout)
         self.volumes = self.unit_mass.diagonal
-        self.residual_weights = self.volumes / mass.diagonal**2
+        first, *others = self.in_time
+        mass = self.matrices[0].diagonal
+        if problem.terms is None:
+            self._check_mass(mass)
+        self.classical = (
+            (first.derivative, first.kernel) == (1, None)
+            and not any(x.derivative for x in others)
+            and not anywhere(self.comm, np.any(mass <= 0))
+        )
+        self._inert = {0: mass} if self.classical else self._masses()
+        self.reference = mass
+        if not self.classical:
+            diagonals = [np.abs(K.diagonal) for K in self.matrices]
+            whole, inertia = np.abs(self.gains(1 / end)) @ diagonals, self.inertia(1 / end)
+            self.reference = np.where(inertia, inertia, np.where(whole, whole, self.volumes))
+        self.residual_weights = self.volumes / self.reference**2
         self._work = np.empty(layout.size)
 
     def gains(self, rate: float) -> np.ndarray:
         """About the factor of each matrix, for a solution that varies at this rate."""
         return np.array([operator.gain(rate) for operator in self.in_time])
+
+    def inertia(self, rate: float) -> np.ndarray:
+        """The diagonal of those terms with a derivative that resist smooth changes too."""
+        return self.inertia_of(self.gains(rate))
+
+    def inertia_of(self, gains: np.ndarray) -> np.ndarray:
+        """The same for these factors of the matrices."""
+        return sum((abs(gains[j]) * x for j, x in self._inert.items()), np.zeros(self.layout.size))
+
+    def responsiveness(self, rate: float) -> float:
+        """A bound on the change by a brief impulse of `residual_norm` 1. Collective."""
+        if self.classical:
+            return 1.0
+        with np.errstate(divide="ignore"):
+            ratio = np.max(self.reference / self.inertia(rate), initial=0)
+        return rate * self.comm.allreduce(float(ratio), MPI.MAX)
+
+    def by_field(self, values: np.ndarray) -> np.ndarray:
+        """The sums of owned values, or of each row of them, over each field. Collective."""
+        sums = [np.bincount(self.field, row, self.fields) for row in np.atleast_2d(values)]
+        return summed(self.comm, np.array(sums, dtype=float)).reshape(*values.shape[:-1], -1)
 
     def norm(self, values: np.ndarray) -> float:
         """The L2 norm, up to a factor that depends on the element. Collective."""
@@ -55,91 +95,32 @@ class Operators:
         """About ``norm`` of M^-1 ``residual``: the rate of change that it causes. Collective."""
         return self._norm(residual, self.residual_weights)
 
+    def _check_mass(self, diagonal: np.ndarray) -> None:
+        positive, rest, negative = self.by_field(
+            np.array([diagonal > 0, diagonal <= 0, diagonal < 0])
+        )
+        if np.any(positive * rest + negative) or not positive.any():
+            raise InputError(
+                "mass must be positive on the whole mesh, and is zero or negative at some dofs. "
+                "Check the capacity in every region, and that no vertex rule meets degree 2. For "
+                "a part with no mass, give terms=[(Derivative(1), form)] instead."
+            )
+
+    def _masses(self) -> dict[int, np.ndarray]:
+        """The diagonals of the terms with a derivative, on the fields where they are a mass."""
+        found = {}
+        for j, K in enumerate(self.matrices):
+            if self.in_time[j].derivative:
+                ones = (self.field == np.arange(self.fields)[:, None]).astype(float)
+                total, trace = self.by_field(
+                    np.array([np.sum(ones * K.times(ones), 0), K.diagonal])
+                )
+                alike = total * trace > _LIKE_A_MASS * trace**2
+                found[j] = np.abs(K.diagonal) * alike[self.field]
+        return found
+
     def _norm(self, values: np.ndarray, weights: np.ndarray) -> float:
         square = np.multiply(values, weights, out=self._work).dot(values)
         if self.comm.size > 1:
             square = summed(self.comm, np.array([square]))[0]
         return math.sqrt(square)
-
-
-class Combination:
-    """``sum_j c_j K_j`` with constrained dofs decoupled, as one matrix that changes in place.
-
-    With the keys of a ``jacobian``, its latest values are one more term. Collective.
-
-    Attributes:
-        table: The entries of each term, in the order of `positions`.
-    """
-
-    def __init__(self, operators: Operators, dofs: np.ndarray, jacobian: np.ndarray | None) -> None:
-        self._layout = layout = operators.layout
-        terms = [K.entries() for K in operators.matrices]
-        if jacobian is not None:
-            terms.append((jacobian, np.zeros(len(jacobian))))
-        pattern = functools.reduce(_union, [keys for keys, _ in terms], layout.diagonal)
-
-        # PETSc keeps the columns of other ranks in a second block.
-        columns = pattern % layout.total - layout.first
-        near = (columns >= 0) & (columns < layout.size)
-        count = int(near.sum())
-        position = np.where(near, np.cumsum(near) - 1, count + np.cumsum(~near) - 1)
-        self._near = layout.compressed_rows(pattern[near], layout.first)
-        self._far = layout.compressed_rows(pattern[~near]) if layout.comm.size > 1 else ()
-        self._values = np.ones(len(pattern))
-        self.petsc = self.matrix(self._values)
-        self.petsc.zeroRowsColumns((dofs + layout.first).astype(PETSc.IntType), 1.0)
-        free = self._values != 0
-        self._diagonal = position[np.searchsorted(pattern, layout.diagonal)]
-        free[self._diagonal[dofs]] = False
-
-        # Where the components are coupled, as in elasticity, multigrid needs the rotations too.
-        coupled = layout.block > 1 and anywhere(
-            layout.comm, np.any((pattern // layout.total - pattern % layout.total) % layout.block)
-        )
-        if coupled and (motions := layout.rigid_motions()) is not None:
-            self.petsc.setNearNullSpace(motions)
-            motions.destroy()
-
-        self.table = np.zeros((len(terms), len(pattern)))
-        for row, (keys, values) in zip(self.table, terms, strict=True):
-            places = position[np.searchsorted(pattern, keys)]
-            row[places] = values * free[places]
-        self.table[0, self._diagonal[dofs]] = operators.matrices[0].diagonal[dofs]
-        if jacobian is not None:
-            self._places, self._free = places, free[places]
-
-    def set(self, coefficients: np.ndarray) -> None:
-        """Take new coefficients."""
-        np.dot(coefficients, self.table, out=self._values)
-
-    def diagonal(self) -> np.ndarray:
-        """The owned part of the present diagonal."""
-        return self._values[self._diagonal]
-
-    def spread(self, jacobian: np.ndarray) -> np.ndarray:
-        """A Jacobian's values as a row of `table`. Those not finite, as of sqrt(0), become 0."""
-        row = np.zeros(len(self._values))
-        row[self._places] = np.where(self._free & np.isfinite(jacobian), jacobian, 0.0)
-        return row
-
-    def matrix(self, row: np.ndarray) -> PETSc.Mat:
-        """A matrix whose entries are held in ``row``, which is laid out as in `table`."""
-        layout, count = self._layout, len(self._near[1])
-        csr: tuple = (*self._near, row[:count])
-        if self._far:
-            csr = (csr, (*(x.copy() for x in self._far), row[count:]))  # PETSc renumbers these.
-        sizes = (layout.size, layout.total)
-        return PETSc.Mat().createAIJWithArrays((sizes, sizes), csr, layout.block, layout.comm)
-
-    def positions(self) -> tuple[np.ndarray, np.ndarray]:
-        """The global row and column of each entry."""
-        first, blocks = self._layout.first, [self._near, *([self._far] if self._far else [])]
-        rows = [np.repeat(np.arange(len(x) - 1), np.diff(x)) + first for x, _ in blocks]
-        columns = [x + shift for (_, x), shift in zip(blocks, (first, 0), strict=False)]
-        return np.concatenate(rows), np.concatenate(columns)
-
-
-def _union(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    keys = np.concatenate([a, b])
-    keys.sort(kind="stable")
-    return keys[np.diff(keys, prepend=-1) != 0]

@@ -9,8 +9,9 @@ from mpi4py import MPI
 import numpy as np
 
 from ..._errors import SolveError
+from .combination import Combination
 from .methods import Krylov, drift, methods_for, why_stopped
-from .operators import Combination, Operators
+from .operators import Operators
 
 _DRIFT = 4.0  # Change in the coefficients that it survives.
 _NEW_LEVELS = 20.0  # Change after which multigrid needs new interpolation too.
@@ -97,7 +98,8 @@ class Preconditioner:
                 item.destroy()
 
     def _stiffness(self) -> float:
-        ratios = self._matrix.diagonal() / (self._c[0] * self._operators.matrices[0].diagonal)
+        with np.errstate(divide="ignore"):
+            ratios = self._matrix.diagonal() / self._operators.inertia_of(self._c)
         return self._operators.comm.allreduce(float(np.abs(ratios).max(initial=0)), MPI.MAX)
 
     def _build(self) -> None:

@@ -15,7 +15,8 @@ from petsc4py import PETSc
 
 from ..._errors import SolveError
 from ..parallel import summed, summed_together
-from .operators import Combination, Operators
+from .combination import Combination
+from .operators import Operators
 from .preconditioner import Preconditioner
 from .sketch import Sketch
 
@@ -34,6 +35,7 @@ class Projected:
     """A `StageSolver` that needs no more than a rough solver for one real matrix."""
 
     iterative = True
+    weights: np.ndarray
 
     def __init__(
         self,
@@ -121,6 +123,10 @@ class Projected:
                         "shorter steps"
                     )
                 best, waited = math.inf, 0
+
+    def respond(self, c: np.ndarray, b: np.ndarray) -> np.ndarray:
+        self._preconditioner.prepare(c)
+        return self._preconditioner(b).copy()
 
     def destroy(self) -> None:
         self._destroy_jacobians()

@@ -112,8 +112,9 @@ class Nonlinear:
             self._matrix = fem.create_matrix(self._derivative)
             self.jacobian = self._layout.keys(self._matrix)
         formulas = []
+        self._trial = functools.partial(_generic_state, problem.V, initial, operators)
         if self._clocks:
-            trial = _generic_state(problem.V, initial, operators)
+            trial = self._trial()
             assign(self._u, trial)
             formulas = formulas_of_form(form, problem.t, problem.V.mesh)
         self.course: Course = Curves(curves_in(formulas), resolution.end)
@@ -140,6 +141,10 @@ class Nonlinear:
         fem.assemble_matrix(self._matrix, self._derivative)
         self._matrix.scatter_reverse()
         return self._matrix.data[: len(self.jacobian)]
+
+    def typical_derivative(self, end: float) -> np.ndarray:
+        """The same at a time before ``end`` and a state at which nothing vanishes by chance."""
+        return self.derivative(0.4321 * end, self._trial())
 
     def rule(self, start: float, end: float, degree: int) -> tuple[np.ndarray, ...]:
         """Times, positions and weights that integrate its coefficients times a polynomial."""

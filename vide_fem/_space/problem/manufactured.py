@@ -3,17 +3,17 @@
 import dataclasses
 import functools
 import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
-from scipy import special
 
 from ..._errors import InputError, real
-from ..._time.kernels import Kernel, TemperedKernel, as_prony
-from .clock import Signal
+from ..._time.operators import TimeOperator
+from ..._time.powers import applied, power
+from .clock import Constant, Signal
 from .problem import Problem
 from .values import check_value
 
@@ -26,8 +26,8 @@ def manufacture(
 ) -> tuple[Problem, Any]:
     """Change a problem's data so that ``sum t^q exp(-kappa t) shape(x)`` solves it. Collective.
 
-    The operators stay, and so does the dependence of ``f`` on the solution. The load, ``u0`` and
-    the values of the Dirichlet conditions are replaced.
+    The operators stay, and so does the dependence of ``f`` on the solution. The load, ``u0``,
+    ``v0`` and the values of the Dirichlet conditions are replaced.
 
     Args:
         terms: Triples ``(q, kappa, shape)``, with ``q >= 0`` and ``shape`` a UFL expression in x.
@@ -38,9 +38,11 @@ def manufacture(
     Returns:
         The new problem, and its solution as a UFL expression that follows the solver's time.
     """
-    V, loads, parts = problem.V, [], []
+    V, loads, parts, rates = problem.V, [], [], []
     v = ufl.TestFunction(V)
-    mass = problem.mass or ufl.inner(ufl.TrialFunction(V), v) * ufl.dx
+    pairs = [(x.operator, x.form) for x in problem._terms if x.name != "A"]
+    if problem.A is not None:
+        pairs.append((TimeOperator(), problem.A))
     for term in terms:
         if not isinstance(term, tuple | list) or len(term) != 3:
             raise InputError("Each manufactured term must be a triple (q, kappa, shape).")
@@ -50,16 +52,14 @@ def manufacture(
         check_value("The shape of a term", shape, V, v.ufl_shape)
         if not ufl.domain.extract_domains(shape):  # UFL differentiates only what is on a mesh.
             shape = shape * fem.Constant(V.mesh, 1.0)
-        value = Signal(V.mesh, functools.partial(_power, q, kappa))
-        parts.append(value * shape)
-        pairs = [(Signal(V.mesh, functools.partial(_rate, q, kappa)), mass), (value, problem.A)]
-        pairs += [(Signal(V.mesh, _convolution(k, q, kappa)), B) for k, B in problem.memory]
-        for factor, form in pairs:
-            for integral in form.integrals() if form is not None else ():
-                loads.append(_applied(integral, factor * shape, strong))
+        parts.append(Signal(V.mesh, functools.partial(power, q, kappa)) * shape)
+        rates.append(Constant(V.mesh, {0.0: -kappa, 1.0: 1.0}.get(q, 0.0)) * shape)
+        for in_time, form in pairs:
+            factor = Signal(V.mesh, applied(in_time, q, kappa))
+            loads += [_applied(integral, factor * shape, strong) for integral in form.integrals()]
     if not parts:
         raise InputError("A manufactured solution needs at least one term.")
-    exact, load = (functools.reduce(operator.add, x) for x in (parts, loads))
+    exact, load, rate = (functools.reduce(operator.add, x) for x in (parts, loads, rates))
     source = problem.f
 
     def semilinear(u: fem.Function) -> ufl.Form:
@@ -80,46 +80,10 @@ def manufacture(
         u0=exact,
         bcs=bcs,
         mass=problem.mass,
+        terms=problem.terms,
+        v0=rate if any(x.derivative == 2 for x, _ in pairs) else None,
     )
     return changed, exact
-
-
-def _power(q: float, kappa: float, t: np.ndarray) -> np.ndarray:
-    return t**q * np.exp(-kappa * t)
-
-
-def _rate(q: float, kappa: float, t: np.ndarray) -> np.ndarray:
-    with np.errstate(divide="ignore"):
-        return (q * _power(q - 1, kappa, t) if q else 0.0) - kappa * _power(q, kappa, t)
-
-
-def _convolution(kernel: Kernel, q: float, kappa: float) -> Callable[[np.ndarray], Any]:
-    """``kernel * (t^q exp(-kappa t))``, by Kummer's function."""
-    if prony := as_prony(kernel):
-        pieces = [(w, 1.0, rate) for w, rate in zip(prony.weights, prony.rates, strict=True)]
-    elif isinstance(kernel, TemperedKernel):
-        pieces = [(1.0, kernel.alpha, kernel.kappa)]
-    else:
-        raise InputError(
-            f"No closed form is known for a convolution with {kernel!r}. Manufactured solutions "
-            "need a TemperedKernel or a PronyKernel."
-        )
-
-    def at(t: np.ndarray) -> Any:
-        total: Any = 0.0
-        for weight, alpha, rate in pieces:
-            # Of the two equal forms, take the one whose argument is negative: it cannot overflow.
-            a = alpha if rate >= kappa else q + 1
-            kummer = special.hyp1f1(a, q + 1 + alpha, -abs(rate - kappa) * t)
-            total += (
-                weight
-                * _power(q + alpha, min(rate, kappa), t)
-                * kummer
-                / special.poch(q + 1, alpha)
-            )
-        return total
-
-    return at
 
 
 def _applied(integral: ufl.Integral, solution: Any, strong: ufl.Measure | None) -> ufl.Form:

@@ -8,19 +8,17 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
-from ufl.algorithms import expand_derivatives
-from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
-from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from ..._errors import InputError
-from ..._time.kernels import Kernel, check_kernel
-from ..._time.operators import TimeOperator
+from ..._time.kernels import Kernel
+from ..._time.operators import Convolution, Derivative
 from ..jit import with_shared_tags
 from ..parallel import together
 from .clock import clocks
 from .spaces import family, is_nodal, width
+from .terms import Pairs, Term, checked_form, checked_memory, checked_pairs, listed_terms, unit_mass
 from .unknown import source_of
-from .values import check_value
+from .values import check_value, entries_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +29,8 @@ class Dirichlet:
         value: A number, a UFL expression (which may contain ``t``), a ``Function``, or a
             callable as ``Function.interpolate`` takes.
         facets: Local facet indices, as from ``domain.facets(name)``. Default: the whole exterior.
-        component: In a vector-valued or mixed space, the one component to prescribe.
+        component: In a vector-valued or mixed space, the one component to prescribe. They count
+            through all fields. With a vector for a value, it is the number of a whole field.
     """
 
     value: Any
@@ -39,29 +38,24 @@ class Dirichlet:
     component: int | None = None
 
 
-@dataclass(frozen=True, eq=False)
-class Term:
-    """A time operator times a bilinear form that does not change. ``name`` is for messages."""
-
-    name: str
-    operator: TimeOperator
-    form: ufl.Form
-
-
 @dataclass(frozen=True, eq=False, init=False)
 class Problem:
-    """``mass(u') + A(u) + sum_j kernel_j * B_j(u) = f`` on the space ``V``. Collective.
+    """``mass(u') + A(u) + sum_j kernel_j * B_j(u) + terms = f`` on the space ``V``. Collective.
 
     Args:
+        terms: Pairs of a `Derivative` or a `Convolution` and a bilinear form. If they are given,
+            even as an empty list, no mass is implied.
         A: A bilinear form, or None. It may contain ``t``.
         memory: Pairs of a kernel and a bilinear form B.
         f: A linear form, or a callable that takes the solution and returns one.
         t: The ``Constant`` that stands for time in the data. The solver sets its value.
         u0: A number, a UFL expression, a ``Function``, or a callable as
             ``Function.interpolate`` takes.
+        v0: The initial rate, given like ``u0``, for terms of an order above 1. Default: 0.
         bcs: `Dirichlet` conditions. Elsewhere the total flux, memory included, is what the
             boundary integrals in the forms prescribe: zero if there are none.
-        mass: A positive definite bilinear form. Default: ``inner(u, v) * dx``.
+        mass: A bilinear form that is positive definite on each field in it. Default:
+            ``inner(u, v) * dx``.
     """
 
     V: fem.FunctionSpace
@@ -72,7 +66,9 @@ class Problem:
     u0: Any
     bcs: tuple[Dirichlet, ...]
     mass: ufl.Form | None
-    # The equation as the solver takes it: the sum of the terms, the mass first, is the source.
+    terms: Pairs | None
+    v0: Any
+    # The equation as the solver takes it: the sum of the terms is the source.
     # The integrals of A that contain t are part of the source.
     _terms: tuple[Term, ...] = field(repr=False)
     _source: ufl.Form | None = field(repr=False)
@@ -90,6 +86,8 @@ class Problem:
         u0: Any = 0.0,
         bcs: Iterable[Dirichlet] = (),
         mass: ufl.Form | None = None,
+        terms: Iterable[tuple[Derivative | Convolution, ufl.Form]] | None = None,
+        v0: Any = None,
     ) -> None:
         if not isinstance(V, fem.FunctionSpace) or len(V.component()):
             raise InputError("V must be a whole function space, as fem.functionspace gives.")
@@ -97,102 +95,76 @@ class Problem:
             raise InputError(f"t must be a scalar fem.Constant(mesh, 0.0), not {t!r}.")
         if t is not None and np.asarray(t.value).dtype != np.float64:
             raise InputError("t must hold a double: create it as fem.Constant(mesh, 0.0).")
-        A = _checked_form("A", A, V, 2)
-        if mass is not None and (mass := _checked_form("mass", mass, V, 2)) is None:
-            raise InputError("mass is zero. It must be positive everywhere.")
-        pairs = _checked_memory(memory, V)
-        terms = [Term("mass", TimeOperator(1), unit_mass(V) if mass is None else mass)]
-        for j, (kernel, B) in enumerate(pairs, 1):
-            terms.append(Term(f"The form of memory term {j}", TimeOperator(0, kernel), B))
-        for term in terms:
+        A = checked_form("A", A, V, 2)
+        if mass is not None and (mass := checked_form("mass", mass, V, 2)) is None:
+            raise InputError("mass is zero. For an equation with no mass, give terms instead.")
+        memory = checked_memory(memory, V)
+        terms = None if terms is None else checked_pairs(terms, V)
+        integrals = A.integrals() if A is not None else ()
+        steady = [i for i in integrals if not clocks(i.integrand(), t)]
+        unsteady = [i for i in integrals if clocks(i.integrand(), t)]
+        implied = unit_mass(V) if mass is None and terms is None else mass
+        listed = listed_terms(implied, ufl.Form(steady) if steady else None, terms or (), memory)
+        if not listed:
+            raise InputError(
+                "The equation has no term. Give terms, memory, or a part of A that has no t in it."
+            )
+        for term in listed:
             if clocks(term.form, t):
                 raise InputError(
                     f"{term.name} contains the time t, but it is assembled once. Only A, f and "
                     "boundary values may depend on time."
                 )
-        integrals = A.integrals() if A is not None else ()
-        steady = [i for i in integrals if not clocks(i.integrand(), t)]
-        unsteady = [i for i in integrals if clocks(i.integrand(), t)]
         semilinear = callable(f) and not isinstance(f, ufl.form.BaseForm | ufl.core.expr.Expr)
         u = fem.Function(V) if semilinear or unsteady else None
         if semilinear:
-            source = _checked_form("The result of f(u)", source_of(f, u), V, 1)  # type: ignore[arg-type]
+            source = checked_form("The result of f(u)", source_of(f, u), V, 1)  # type: ignore[arg-type]
         else:
-            source = _checked_form("f", f, V, 1)
+            source = checked_form("f", f, V, 1)
         if unsteady:
             moved = -ufl.action(ufl.Form(unsteady), u)
             source = with_shared_tags(moved if source is None else source + moved)
         with together(V.mesh.comm):
             check_value("u0", u0, V, V.ufl_element().reference_value_shape)
+            if v0 is not None:
+                _check_rate(v0, listed, V)
             conditions = _checked_conditions(bcs, V)
-        public = {"V": V, "A": A, "memory": pairs, "f": f, "t": t, "u0": u0, "mass": mass}
-        if steady:
-            terms.insert(1, Term("A", TimeOperator(), ufl.Form(steady)))
-        self.__dict__.update(
-            public, bcs=conditions, _terms=tuple(terms), _source=source, _u=u, _names={}
-        )
+        self.__dict__.update(V=V, A=A, memory=memory, mass=mass, terms=terms, f=f, t=t)
+        self.__dict__.update(u0=u0, v0=v0, bcs=conditions)
+        self.__dict__.update(_terms=listed, _source=source, _u=u, _names={})
 
 
-def unit_mass(V: fem.FunctionSpace) -> ufl.Form:
-    """The form of the L2 product."""
-    return ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx
-
-
-def _checked_form(name: str, form: Any, V: fem.FunctionSpace, rank: int) -> ufl.Form | None:
-    """The form, or None if it is zero."""
-    kind, example = ("linear", "g * v * dx") if rank == 1 else ("bilinear", "u * v * dx")
-    if form is None or isinstance(form, ufl.ZeroBaseForm):
-        return None
-    if not isinstance(form, ufl.Form):
+def _check_rate(v0: Any, terms: tuple[Term, ...], V: fem.FunctionSpace) -> None:
+    check_value("v0", v0, V, V.ufl_element().reference_value_shape)
+    at_rest = not callable(v0) and not np.any(v0)
+    if not at_rest and all(term.operator.derivative < 2 for term in terms):
         raise InputError(
-            f"{name} must be a {kind} UFL form such as {example}, not {type(form).__name__}."
+            "v0 is given, but no term needs an initial rate: none has an order above 1. Leave it "
+            "out, or add a term such as Derivative(2)."
         )
-    if all(isinstance(i.integrand(), ufl.classes.Zero) for i in form.integrals()):
-        return None
-    for integral in form.integrals():
-        if isinstance(integral.integrand(), ufl.classes.Zero):
-            continue
-        arguments = ufl.algorithms.extract_arguments(integral.integrand())
-        if sorted(argument.number() for argument in arguments) != list(range(rank)):
-            raise InputError(
-                f"{name} must be a {kind} form (rank {rank}) such as {example}, with v the test "
-                f"and u the trial function. It has a term of rank {len(arguments)}."
-            )
-        spaces = [argument.ufl_function_space() for argument in arguments]
-        if any(
-            W.ufl_domain() != V.ufl_domain() or W.ufl_element() != V.ufl_element() for W in spaces
-        ):
-            raise InputError(
-                f"{name} is defined on another function space than V. "
-                "Build it from ufl.TrialFunction(V) and ufl.TestFunction(V)."
-            )
-    try:
-        check_form_arity(remove_complex_nodes(expand_derivatives(form)), form.arguments())
-    except ArityMismatch as error:
-        raise InputError(f"{name} must be a {kind} form (rank {rank}): {error}") from None
-    return with_shared_tags(form)
 
 
-def _checked_memory(memory: Any, V: fem.FunctionSpace) -> tuple[tuple[Kernel, ufl.Form], ...]:
-    terms = []
-    for j, term in enumerate(memory if isinstance(memory, Iterable) else [memory], 1):
-        if not isinstance(term, tuple | list) or len(term) != 2 or term[1] is None:
-            raise InputError("memory must be a list of pairs: [(kernel, bilinear form), ...].")
-        check_kernel(f"The first entry of memory term {j}", term[0])
-        form = _checked_form(f"The form of memory term {j}", term[1], V, 2)
-        if form is not None:
-            terms.append((term[0], form))
-    return tuple(terms)
+def _by_component(bc: Dirichlet, V: fem.FunctionSpace) -> list[Dirichlet]:
+    """A vector for one field of a mixed space, as a condition for each of its components."""
+    if not V.ufl_element().is_mixed or bc.component not in range(V.num_sub_spaces):
+        return [bc]
+    field = int(bc.component or 0)
+    first, count = sum(width(V.sub(i)) for i in range(field)), width(V.sub(field))
+    values = entries_of(bc.value, count, V) if count > 1 else None
+    if values is None:
+        return [bc]
+    return [Dirichlet(value, bc.facets, first + i) for i, value in enumerate(values)]
 
 
 def _checked_conditions(bcs: Any, V: fem.FunctionSpace) -> tuple[Dirichlet, ...]:
-    conditions = []
+    given, conditions = list(bcs) if isinstance(bcs, Iterable) else [bcs], []
     shape = V.ufl_element().reference_value_shape
-    for bc in bcs if isinstance(bcs, Iterable) else [bcs]:
+    for bc in given:
         if not isinstance(bc, Dirichlet):
             raise InputError(
                 f"bcs must hold vide_fem.Dirichlet(value, facets), not {type(bc).__name__}."
             )
+    for bc in (part for whole in given for part in _by_component(whole, V)):
         if bc.component is not None and not is_nodal(V):
             raise InputError(
                 f"A Dirichlet condition names a component, but the dofs of {family(V)} elements "

@@ -58,9 +58,8 @@ def unresolved(problem: Problem, end: float) -> Iterator[str]:
             )
             conducts = bool(ufl.algorithms.extract_type(integral.integrand(), node.Grad))
             for expression, formula in found.items():
-                times = (
-                    cells.busy_times(formula, end) if formula.varies and label != "u0" else [0.0]
-                )
+                moves = formula.varies and label not in ("u0", "v0")
+                times = cells.busy_times(formula, end) if moves else [0.0]
                 with np.errstate(all="ignore"):
                     errors = np.max([_errors(cells, formula, t, rule) for t in times], axis=0)
                 name = _name(expression, label, problem._names)
@@ -76,19 +75,19 @@ def _forms(problem: Problem, translate: Translator) -> Iterator[tuple[str, Any, 
     """Each form with its name, and whether it stands for a value that is interpolated."""
     domain = problem.V.mesh
     for term in problem._terms:
-        yield term.name.removeprefix("The form of "), term.form, False
+        yield term.name.removeprefix("The form of ").removeprefix("The "), term.form, False
     yield "f", problem._source, False
-    for bc in (None, *problem.bcs):
-        value = problem.u0 if bc is None else bc.value
+    starts = [("u0", problem.u0, None), ("v0", problem.v0, None)]
+    for name, value, bc in (*starts, *(("a Dirichlet value", x.value, x) for x in problem.bcs)):
         if not isinstance(value, ufl.core.expr.Expr) or not _formulas(value, translate):
             continue
         total = sum(value[i] if i else value for i in np.ndindex(value.ufl_shape))
         if bc is None:
-            yield "u0", total * ufl.dx(domain=domain), True
+            yield name, total * ufl.dx(domain=domain), True
         else:
             facets = facets_of(domain, None if bc.facets is None else np.asarray(bc.facets))
             tags = mesh.meshtags(domain, domain.topology.dim - 1, facets, 1)
-            yield "a Dirichlet value", total * ufl.ds(1, domain=domain, subdomain_data=tags), True
+            yield name, total * ufl.ds(1, domain=domain, subdomain_data=tags), True
 
 
 def _errors(cells: Cells, formula: Formula, t: float, rule: tuple) -> list[float]:

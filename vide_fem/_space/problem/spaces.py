@@ -46,6 +46,18 @@ def components(V: fem.FunctionSpace) -> np.ndarray:
     return found
 
 
+def fields(V: fem.FunctionSpace) -> tuple[np.ndarray, int]:
+    """Which of the spaces that are mixed in ``V`` each owned dof is in, and their number.
+
+    Collective.
+    """
+    numbering, mixed = V.dofmap.index_map, V.ufl_element().is_mixed
+    found = np.zeros((numbering.size_local + numbering.num_ghosts) * V.dofmap.index_map_bs, int)
+    for i, (_, dofs, _) in enumerate(parts(V)) if mixed else ():
+        found[dofs] = i
+    return found[: owned(V)], V.num_sub_spaces if mixed else 1
+
+
 def positions(V: fem.FunctionSpace) -> np.ndarray:
     """The point of each local block of dofs of a nodal space. Collective."""
     if not V.ufl_element().is_mixed:

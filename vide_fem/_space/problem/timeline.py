@@ -93,7 +93,9 @@ class Timeline:
                 if kind == BOUNDARY:
                     ratios = distance / np.fmax(course.range, scale / self._effect(course))
                 elif kind == LOAD:
-                    harmless = np.fmax(lenience * whole, scale / self._effect(course))
+                    rate = 2 * (degree + 1) / (end - start)  # At which a misfit oscillates.
+                    effect = self._effect(course) * self._operators.responsiveness(rate)
+                    harmless = np.fmax(lenience * whole, scale / effect)
                     ratios = np.fmin(distance / course.typical, impulse / harmless)
                 else:
                     harmless = max(lenience, _BLIND) * whole
@@ -121,7 +123,7 @@ class Timeline:
             least = max(least, operators.norm(whole) * sizes.max())
         for vector, sizes, widths in _swings(self._load):
             # The Galerkin solution in one direction: that in which the load pushes at first.
-            push = vector / operators.matrices[0].diagonal
+            push = vector / operators.reference
             push[dofs] = 0
             products = [push @ x for x in (vector, *(K.times(push) for K in operators.matrices))]
             work, *energies = np.abs(summed(operators.comm, np.array(products)))
@@ -129,7 +131,8 @@ class Timeline:
             for octave in np.unique(octaves) if work > 0 else ():
                 # A panel holds a few oscillations at most.
                 resistance = np.abs(operators.gains(20 / 2**octave)) @ energies
-                least = max(least, norm * work / resistance * sizes[octaves == octave].max())
+                if resistance > 0:
+                    least = max(least, norm * work / resistance * sizes[octaves == octave].max())
         return float(least)
 
     def save(self, t: float) -> list[Any]:

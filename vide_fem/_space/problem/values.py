@@ -40,6 +40,23 @@ def check_value(name: str, value: Any, V: fem.FunctionSpace, shape: tuple[int, .
         raise InputError(f"{name} has shape {found}, and V needs {tuple(shape)}.")
 
 
+def entries_of(value: Any, count: int, V: fem.FunctionSpace) -> list[Any] | None:
+    """The scalars of a value that has ``count`` components, or None if it has another number."""
+    if isinstance(value, ufl.core.expr.Expr):
+        entries = [value[i] for i in np.ndindex(value.ufl_shape) if i]
+    elif callable(value):
+        try:
+            with np.errstate(all="ignore"):
+                shape = np.shape(value(np.resize(V.mesh.geometry.x[:1], (count + 1, 3)).T))
+        except Exception:  # It is for the interpolation to report.
+            return None
+        rows = range(shape[0] if len(shape) == 2 else 0)
+        entries = [lambda x, i=i: value(x)[i] for i in rows]
+    else:
+        entries = list(np.ravel(np.array(value, dtype=object)))
+    return entries if len(entries) == count else None
+
+
 class Interpolant:
     """A value, ready to be interpolated into a space as often as needed. Collective.
 

@@ -35,7 +35,7 @@ def fingerprint(run: Run, t: float) -> dict[str, Any]:
         "the mesh": [digest(mixer, edges), digest(mixer[:, :3], nodes[:, 0])],
         "the number of cells": str(topology.index_map(topology.dim).size_global),
         "the element": f"degree {degree}, {operators.layout.total} dofs",
-        "the memory kernels": ", ".join(_describe(kernel) for kernel, _ in run.problem.memory),
+        "the memory kernels": ", ".join(map(_describe, system.kernels)),
         **run.identity,
     }
 
@@ -49,6 +49,13 @@ def fingerprint(run: Run, t: float) -> dict[str, Any]:
     first = len(products) - len(system.kernels)
     parts["the mass form"], parts["the form A"] = products[:1], products[1:first]
     parts["the memory forms"] = products[first:]
+    if not operators.classical:
+        parts["the mass form"], parts["the form A"], parts["the memory forms"] = [], [], []
+        parts["the forms"], parts["the initial rate"] = products, [digest(p, system.initial_rate)]
+        parts["the derivatives in time"] = ", ".join(
+            f"{x.derivative}{' under a kernel' * bool(x.kernel)}{' from zero' * x.from_zero}"
+            for x in operators.in_time
+        )
     parts["the initial value"] = [digest(p, system.initial)]
 
     times = t * np.linspace(0.013, 0.991, _SAMPLES + 1)
@@ -104,4 +111,6 @@ def _describe(kernel: Any) -> str:
         return f"weights {list(kernel.weights)} rates {list(kernel.rates)}"
     if type(kernel).__name__ == "TemperedKernel":
         return f"alpha {kernel.alpha!r} kappa {kernel.kappa!r}"
+    if type(kernel).__name__ == "MittagLefflerKernel":
+        return f"alpha {kernel.alpha!r} tau {kernel.tau!r}"
     return "values " + " ".join(f"{x:.9g}" for x in kernel(np.array([1e-3, 1.0, 1e3])))

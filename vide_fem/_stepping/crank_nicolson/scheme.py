@@ -52,6 +52,12 @@ class CrankNicolson(Scheme):
         return dataclasses.replace(self, **{x: stored[x] for x in left_open}) if stored else self
 
     def _method(self, system: System, grid: Grid, rtol: float) -> Method:
+        if not system.operators.classical:
+            raise InputError(
+                "Crank-Nicolson needs a first derivative with a positive mass everywhere, and no "
+                "other derivative in time. For this equation leave the scheme and its options out, "
+                'or choose DiscontinuousGalerkin ("dg" in a case file).'
+            )
         return CrankNicolsonMethod(system, grid, self.tempering, self.source, rtol)
 
     def _rtol(self, grid: Adaptive, given: float | None) -> float:

@@ -2,6 +2,9 @@
 
 The data limit a step before anything is solved: it ends at each jump, and holds no more of a pulse,
 a kink or an oscillation than its polynomial can follow.
+
+Where no whole derivative leads, the solution may jump with its data, or start like so low a power
+that no step can follow it. Steps of the least length then cross that instant, and are not shown.
 """
 
 import bisect
@@ -14,6 +17,7 @@ import numpy as np
 
 from ..._errors import SolveError
 from ..._time.grids import Adaptive
+from ..._time.operators import shortest_step
 from ..._time.signals.knots import TWINS
 from ..failures import stalled
 from .judge import Judge
@@ -29,6 +33,8 @@ _FADING = 0.7  # Otherwise it oscillates, and so much of its peak is expected af
 _LADDER = 4  # Lengths in an octave. Rounding to them lets steps share weights and factors.
 _STRETCH = 1.1  # A step may be this much longer than planned, to reach a knot.
 _PATIENCE = 200  # Steps that get nowhere, after which the run is given up.
+_LEAP = 0.1  # An error that falls with a lower power of the step is a jump of the solution.
+_INSTANT = 64  # Steps of the least length after a knot that may have any error.
 _SLIVER = 1e-3  # The relative error that a step of the least length may have, at a singularity.
 
 
@@ -54,6 +60,8 @@ class Controller:
         self._judge, self._order = Judge(stepper, sizes, grid), stepper.degree + 1
         self._plan = _Plan(_FIRST * grid.T)
         self._failed: tuple[float, float] | None = None  # The last try's length and excess.
+        self._least = shortest_step(stepper.system.operators.in_time, grid.T)
+        self._first = 0.0  # The length of the first try since a step was shown.
 
     @property
     def fraction(self) -> float:
@@ -64,6 +72,8 @@ class Controller:
     def data_changed(self) -> None:
         """Expect a jump."""
         self._plan.after = self._plan.after or "jump"
+        if not self._stepper.system.operators.classical:
+            self._plan.origin = self._stepper.t
 
     def attempt(self) -> bool:
         """Try a step, and shorten the next try if it fails."""
@@ -71,19 +81,31 @@ class Controller:
         judge.after_knot = bool(self._plan.after)
         # From rest, only a trial tells how much the data matter.
         resting = judge.begin() and self._failed is None
-        shortest = max(1024 * float(np.spacing(t)), 1e-30 * self._grid.T)
+        shortest, plan = max(1024 * float(np.spacing(t)), self._least), self._plan
+        self._first = self._first or plan.k
         end, knot = self._next_end(shortest, check=not resting)
         stepper.system.stats.time["load"] += perf_counter() - began
-        k, forced = end - t, min(self._plan.k, end - t) <= shortest
+        k = end - t
+        judge.forced = forced = min(plan.k, k) <= shortest
         try:
-            step = stepper.attempt(end, self._sizes.scale(), judge.for_solver)
+            step, reached, error = self._sizes.solved(end, judge.for_solver)
         except SolveError:
             if forced:
                 raise
             self._shorten(k, math.inf)
             return False
-        verdict = judge(step, with_data=resting)
-        if verdict.excess <= 1 or (forced and verdict.error < max(self._grid.tol, _SLIVER)):
+        verdict = judge(step, reached, error, with_data=resting)
+        early = not stepper.system.operators.classical and t - plan.origin < _INSTANT * shortest
+        instant = forced and early and verdict.error < math.inf
+        if verdict.excess > 1 and instant and not knot:
+            stepper.accept(step, shown=False)
+            plan.k, self._failed = self._first, None
+            return False
+        if (
+            verdict.excess <= 1
+            or instant
+            or (forced and verdict.error < max(self._grid.tol, _SLIVER))
+        ):
             self._tried = step, verdict, knot, forced
             return True
         if forced:
@@ -104,7 +126,7 @@ class Controller:
         growth = self._growth(k, _AIM / max(verdict.excess, 1e-30))
         # A step that was cut short by a knot says little against a longer one.
         plan.k = max(k * growth, plan.k if knot and growth > 1.5 else 0.0)
-        plan.after, self._failed = knot, None
+        plan.after, self._failed, self._first = knot, None, 0.0
         if knot:
             plan.origin, plan.k = step.end, min(plan.k, plan.served.get(knot, math.inf))
 
@@ -140,7 +162,11 @@ class Controller:
         """After a knot the order is low and unknown, until two tries have shown it."""
         order, (longer, worse) = 1.5 if self._plan.after else self._order, self._failed or (0, 0)
         if longer > k and max(worse, excess) < math.inf:
-            order = min(max(math.log(worse / excess) / math.log(longer / k), 0.3), self._order)
+            order = math.log(worse / excess) / math.log(longer / k)
+            if order < _LEAP and self._plan.after and not self._stepper.structure.regular:
+                self._plan.k = self._least
+                return
+            order = min(max(order, 0.3), self._order)
         factor = (_AIM / excess) ** (1 / order) if excess < math.inf else 0.25
         self._plan.k, self._failed = k * min(max(factor, _MOST_SHRINKING), 0.75), (k, excess)
 

@@ -15,7 +15,8 @@ from ..failures import at_time
 from ..system import scale_of
 from .sizes import NEGLIGIBLE, Sizes
 from .stability import EDGE, damping_ratio, growth_rate
-from .stepper import Step, Stepper, jump
+from .step import Step, jump
+from .stepper import Stepper
 
 _JUMP = 4.0  # Times tol: the largest jump. The error within a smooth step is a small part of it.
 _FIRST_JUMP = 2.5  # The same after a knot, where the step may miss a thin layer of that height.
@@ -24,7 +25,7 @@ _LEAST_JUMP = 0.1  # Times tol: a relative jump whose square adds up to nothing 
 _AMPLIFIED = 0.2  # A step's share is this much less where the equation may amplify errors.
 _DATA_SHARE = 0.25  # Of the allowed jump, by which the data may stray from a polynomial.
 _HOPELESS = 4  # A step with this many times the allowed jump is only solved roughly.
-_RESPONSE = (0.03, 1e-8)  # Of the data's estimated effect that counts, without and with growth.
+_RESPONSE = (0.03, 1e-8)  # Of the data's estimated effect that counts, if sure and if doubtful.
 _MOST_NOISE = 10  # Times tol and the solution's norm: the jump that rounding may cause.
 
 
@@ -41,12 +42,15 @@ class Judge:
 
     Attributes:
         after_knot: Whether the coming step starts where the data are not smooth.
+        forced: Whether it may be kept whatever its error.
     """
 
     def __init__(self, stepper: Stepper, sizes: Sizes, grid: Adaptive) -> None:
         self._stepper, self._sizes, self._tol, self._T = stepper, sizes, grid.tol, grid.T
-        self._timeline, self.after_knot = stepper.system.timeline, True
-        self._floor = self._timeline.least_response() * _RESPONSE[sizes.may_grow]
+        self._timeline, self.after_knot, self.forced = stepper.system.timeline, True, False
+        operators = stepper.system.operators
+        doubtful = sizes.may_grow or (operators.fields > 1 and not operators.classical)
+        self._floor = self._timeline.least_response() * _RESPONSE[doubtful]
         self._ahead = [0.0, 0.0]  # A time, and the size that a rejected step found for it.
         self._noise, self._damping = 0.0, 1.0
 
@@ -56,9 +60,8 @@ class Judge:
         self._sizes.floor = max(self._floor, size if self._stepper.t < until else 0.0)
         return self._sizes.scale() <= max(self._floor, NEGLIGIBLE)
 
-    def __call__(self, step: Step, with_data: bool) -> Verdict:
+    def __call__(self, step: Step, reached: np.ndarray, error: float, with_data: bool) -> Verdict:
         sizes, k = self._sizes, step.end - step.start
-        reached, error = sizes.measure(step)
         if not math.isfinite(error + reached[0]):
             return Verdict(math.inf, math.inf, reached)
         self._damping = damping_ratio(self._stepper, step)
@@ -83,12 +86,12 @@ class Judge:
         """How far the data stray from polynomials on the step to ``end``, over what is allowed."""
         t, scale = self._stepper.t, self._sizes.carried(reached)
         tol = _DATA_SHARE * min(self._allowed(end - t, reached) / scale, _JUMP * self._tol)
-        return self._timeline.excess(t, end, self._stepper.degree, tol, scale)
+        return self._timeline.excess(t, end, self._stepper.degree, tol, scale / self._sizes.spread)
 
     def for_solver(self, step: Step, Y: np.ndarray, energies: np.ndarray) -> float:
         """The error that the solver may leave."""
         allowed = self._sizes.for_solver(self._stepper.n + 1, step, Y, energies)
-        if len(Y) == len(step.X):
+        if len(Y) == len(step.X) and not self.forced:
             error = float(np.linalg.norm(jump(Y)))
             size = self._sizes.scale() + len(Y) * float(np.linalg.norm(Y))
             if error > _HOPELESS * max(_JUMP * self._tol * size, self._noise):
@@ -128,7 +131,8 @@ class Judge:
 
     def _allow_for_rounding(self, step: Step, error: float, reached: np.ndarray) -> None:
         """Shorter steps would hide rounding errors, and not avoid them."""
-        noise = 3 * self._stepper.rounding(step, error / 3)
+        X = self._stepper.rounding(step, error / 3 / self._sizes.spread)
+        noise = 0.0 if X is None else 3 * self._sizes.error(X)
         if noise < error:
             return
         whole = max(self._sizes.whole, reached[0])

@@ -32,10 +32,7 @@ class _Prescribed:
     def attempt(self) -> bool:
         stepper, sizes = self._stepper, self._sizes
         end = float(self._nodes.times[self._nodes.index(stepper.t) + 1])
-        step = stepper.attempt(
-            end, sizes.scale(), functools.partial(sizes.for_solver, stepper.n + 1)
-        )
-        reached, error = sizes.measure(step)
+        step, reached, error = sizes.solved(end, functools.partial(sizes.for_solver, stepper.n + 1))
         if not math.isfinite(error + reached.sum()):
             cause = why_not_finite(stepper.system.comm, step.old, step.F, step.C)
             raise in_step(SolveError(cause), step.start, step.end)
@@ -50,10 +47,8 @@ class _Prescribed:
 class GalerkinMethod(Method):
     def __init__(self, system: System, grid: Grid, degree: int, rtol: float) -> None:
         self._system, self._grid = system, grid
-        self._stepper, self._sizes = (
-            Stepper(system, degree, rtol),
-            Sizes(system, rtol, end_of(grid)),
-        )
+        self._stepper = Stepper(system, degree, rtol, end_of(grid))
+        self._sizes = Sizes(self._stepper, rtol, end_of(grid))
         self._amplification = None
         if self._sizes.may_grow and self._stepper.iterative:
             self._amplification = Amplification(self._stepper, rtol, end_of(grid))
@@ -84,7 +79,7 @@ class GalerkinMethod(Method):
     def piece(self) -> Piece:
         return self._stepper.piece()
 
-    def balance(self, t: float) -> tuple[np.ndarray, np.ndarray]:
+    def balance(self, t: float) -> tuple[np.ndarray, np.ndarray] | None:
         return self._stepper.balance(t)
 
     def save(self) -> Record:

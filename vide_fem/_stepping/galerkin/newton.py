@@ -4,20 +4,17 @@ import functools
 import math
 from collections.abc import Callable
 from time import perf_counter
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..._errors import SolveError
-from ..._space.algebra.operators import Combination
+from ..._space.algebra.combination import Combination
 from ..._space.algebra.stages import StageSolver
 from ..._space.parallel import summed
 from ..._time.legendre import at_end, basis
 from ..failures import BLOW_UP, why_not_finite
 from ..system import System
-
-if TYPE_CHECKING:
-    from .stepper import Allowance, Step
+from .step import Allowance, Step
 
 _ITERATIONS = 30
 _SLOW = 0.1  # An iteration that gains less than this calls for a new Jacobian.
@@ -37,20 +34,26 @@ class Newton:
     """
 
     def __init__(
-        self, system: System, matrix: Combination, solver: StageSolver, degree: int
+        self,
+        system: System,
+        matrix: Combination,
+        solver: StageSolver,
+        degree: int,
+        inert: np.ndarray,
     ) -> None:
         assert system.load.nonlinear is not None
         self._system, self._source = system, system.load.nonlinear
         self._matrix, self._solver, self._degree = matrix, solver, degree
+        self._inert = inert
         self._serves = False  # Whether the solver has a Jacobian that is worth a try.
 
     def solve(
         self,
-        step: "Step",
+        step: Step,
         R: np.ndarray,
         gains: np.ndarray,
-        residual: Callable[["Step"], np.ndarray],
-        allowed: "Allowance",
+        residual: Callable[[Step], np.ndarray],
+        allowed: Allowance,
         caution: float,
     ) -> None:
         """Improve ``step.X``, whose residual without this source is ``R``, and complete F."""
@@ -116,7 +119,7 @@ class Newton:
             self._check_branch(step, gains)
 
     def _linearise(
-        self, step: "Step", times: np.ndarray, s: np.ndarray, weights: np.ndarray
+        self, step: Step, times: np.ndarray, s: np.ndarray, weights: np.ndarray
     ) -> np.ndarray:
         """Give the solver the Legendre coefficients of the Jacobian; return their matrices C."""
         phi, psi = basis(s, self._degree), basis(s, min(len(s) - 1, 2 * self._degree))
@@ -129,10 +132,10 @@ class Newton:
         self._solver.set_jacobians(list(rows))
         return np.einsum("q,qj,qm,ql->jml", weights, psi, phi, phi)
 
-    def _check_branch(self, step: "Step", gains: np.ndarray) -> None:
+    def _check_branch(self, step: Step, gains: np.ndarray) -> None:
         """Past a blow-up a step can have a false solution, at which its matrix is indefinite."""
         system, change = self._system, at_end(self._degree) @ step.X
-        change[system.boundary.dofs] = 0
+        change[system.boundary.dofs] = change[~self._inert] = 0
         product = np.zeros_like(change)
         self._matrix.set(gains)
         system.operators.layout.add_product(self._matrix.petsc, change, product)
@@ -144,5 +147,5 @@ class Newton:
         raise SolveError(f"{cause}. {BLOW_UP}")
 
     def _norm(self, rows: np.ndarray, weights: np.ndarray | None = None) -> float:
-        weights = self._system.operators.volumes if weights is None else weights
+        weights = self._solver.weights if weights is None else weights
         return math.sqrt(summed(self._system.comm, np.array([np.sum(rows**2 @ weights)]))[0])

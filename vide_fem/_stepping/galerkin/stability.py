@@ -12,7 +12,9 @@ from scipy import optimize
 
 from ..._space.parallel import anywhere, summed
 from ..._time.galerkin.weights import rounded
-from .stepper import Step, Stepper, jump
+from ..._time.operators import viscosities
+from .step import Step, jump
+from .stepper import Stepper
 
 EDGE = 1.5  # The leading edge of a front grows about so much faster than a constant would.
 _ROUNDING = 1e-15  # Of the solution: what an iterative solver leaves everywhere, at best.
@@ -65,14 +67,19 @@ def damping_ratio(stepper: Stepper, step: Step) -> float:
     gains, z = stepper.gains(step), jump(step.X)
     terms, rate = len(operators.matrices), len(step.X) / rounded(step.end - step.start)
     z[stepper.system.boundary.dofs] = 0
-    parts = [(K.petsc, K.symmetric) for K in operators.matrices[1:]]
-    viscous = [x.viscosity(rate) for x in operators.in_time[1:]]
+    highest = max(x.order for x in operators.in_time)
+    if highest > 1 and operators.fields > 1:  # The energies of fields do not compare.
+        return 0.0
+    forces = [j for j, x in enumerate(operators.in_time) if x.order < highest or not x.derivative]
+    parts = [(operators.matrices[j].petsc, operators.matrices[j].symmetric) for j in forces]
+    viscous = viscosities(operators.in_time, rate)[forces].tolist()
     if len(gains) > terms:
         matrix.set(np.eye(len(gains))[-1])
-        parts, viscous = [*parts, (matrix.petsc, False)], [*viscous, 1.0]
+        parts, viscous = [*parts, (matrix.petsc, False)], [*viscous, 2 - max(highest, 1)]
+        forces.append(terms)
     if all(symmetric for _, symmetric in parts) and len(set(viscous)) < 2:
         return viscous[0] if viscous else 1.0
-    sums, mass = np.zeros((3, len(parts))), operators.matrices[0].diagonal
+    sums, mass = np.zeros((3, len(parts))), operators.reference
     for j, (K, symmetric) in enumerate(parts):
         forward, backward = np.zeros((2, len(z)))
         operators.layout.add_product(K, z, forward)
@@ -81,7 +88,10 @@ def damping_ratio(stepper: Stepper, step: Step) -> float:
             sums[1:, j] = np.sum((forward - backward) ** 2 / mass) / 4, z**2 @ mass
         sums[0, j] = z @ forward
     energies, skew, inertia = summed(operators.comm, sums)
-    energies, turning = np.abs(gains[1:] * energies), np.abs(gains[1:]) * np.sqrt(skew * inertia)
+    energies, turning = (
+        np.abs(gains[forces] * energies),
+        np.abs(gains[forces]) * np.sqrt(skew * inertia),
+    )
     total = energies.sum() + turning.sum()
     return float(energies @ viscous / total) if total > 0 else 1.0
 
@@ -92,7 +102,7 @@ def growth_rate(stepper: Stepper, step: Step, at_least: float) -> float:
     It is that of a disturbance which lies where a constant would grow, smoothed by one solve.
     """
     system, matrix = stepper.system, stepper.matrix
-    operators, mass = system.operators, system.operators.matrices[0]
+    operators, inert = system.operators, stepper.structure.inert
     terms, gains = len(operators.matrices), stepper.gains(step)
 
     def times(c: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -101,11 +111,15 @@ def growth_rate(stepper: Stepper, step: Step, at_least: float) -> float:
         operators.layout.add_product(matrix.petsc, values, product)
         return product
 
-    local = -times(np.append(0.0, gains[1:]), np.ones_like(step.old)) / mass.diagonal
-    if not anywhere(system.comm, np.any(local > at_least)):
+    derivatives = np.array([x.derivative > 0 for x in operators.in_time])
+    drive = -times(gains * np.append(~derivatives, [1] * (len(gains) - terms)), 1.0 * inert) * inert
+    resistance = (derivatives * operators.gains(at_least)) @ [
+        K.diagonal for K in operators.matrices
+    ]
+    if not anywhere(system.comm, np.any(drive > np.abs(resistance))):
         return 0.0
     R = np.zeros_like(step.X)
-    R[0] = mass.diagonal * np.maximum(local, 0)
+    R[0] = np.maximum(drive, 0)
     v = stepper.solve_roughly(step.C, gains, R)[0]
     energies = summed(system.comm, np.array([v @ times(c, v) for c in np.eye(len(gains))]))
 

@@ -21,25 +21,31 @@ class History:
     """Gives the convolutions with each kernel on a new step, as Legendre coefficients.
 
     With an ``error``, all steps but the last are folded into one vector, a mode, for each exponent
-    of `Exponentials`. Without, every step is kept.
+    of `Exponentials`. Without, every step is kept. A step has a row for each coefficient, and for
+    each of the ``impulses`` that `own_matrices` describes.
     """
 
     def __init__(
-        self, kernels: Sequence[Kernel], degree: int, size: int, error: float | None
+        self,
+        kernels: Sequence[Kernel],
+        degree: int,
+        size: int,
+        error: float | None,
+        impulses: int = 0,
     ) -> None:
-        self._kernels, self._degree, self._error = kernels, degree, error
+        self._kernels, self._degree, self._error, self._impulses = kernels, degree, error, impulses
         self._sums = None if error is None else Exponentials(kernels, error)
         self._times = [0.0]  # Ends of the kept steps, after the time at which the modes stand.
-        self._recent = np.empty((1, degree + 1, size))
+        self._recent = np.empty((1, degree + 1 + impulses, size))
         self._modes = np.zeros((len(self._sums.rates) if self._sums else 0, size))
         self._youngest = np.inf
         self._checked = False
         self.peak_vectors = 0
         self._own = functools.lru_cache(_REMEMBERED)(
-            functools.partial(own_matrices, kernels, degree)
+            functools.partial(own_matrices, kernels, degree, impulses=impulses)
         )
         self._last = functools.lru_cache(8 * _REMEMBERED)(
-            functools.partial(_touching, kernels, degree)
+            functools.partial(_touching, kernels, degree, impulses)
         )
         self._moments: dict[float, np.ndarray] = {}
 
@@ -58,8 +64,8 @@ class History:
             near = self._last(k, rounded(times[1] - times[0]))
         else:
             gaps = times[-1] - np.array(times[1:])
-            near = past_matrices(self._kernels, degree, k, gaps, np.diff(times))
-        recent = self._recent[:count].reshape(count * (degree + 1), -1)
+            near = past_matrices(self._kernels, degree, k, gaps, np.diff(times), self._impulses)
+        recent = self._recent[:count].reshape(count * self._recent.shape[1], -1)
         np.dot(near.reshape(len(rows), -1), recent, out=rows)
         if self._sums and times[0] > 0:
             self._cover(self._sums, end)
@@ -78,7 +84,7 @@ class History:
             self._recent = np.concatenate([self._recent, np.empty_like(self._recent)])
         self._recent[count] = coefficients
         self._times.append(end)
-        vectors = len(self._modes) + (count + 1) * (self._degree + 1)
+        vectors = len(self._modes) + (count + 1) * len(coefficients)
         self.peak_vectors = max(self.peak_vectors, vectors)
 
     def save(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -90,17 +96,19 @@ class History:
             "youngest": min(self._youngest, 1e300),
         }
         recent = self._recent[: len(self._times) - 1]
-        rows = recent.reshape(len(recent) * (self._degree + 1), recent.shape[2])
+        rows = recent.reshape(len(recent) * recent.shape[1], recent.shape[2])
         return data, {"recent": rows, "modes": self._modes}
 
     def restore(self, data: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
         """Continue from what `save` gave, which may be of a lower degree."""
         self._times, self._youngest, self._error = data["times"], data["youngest"], data["error"]
         count, size = len(self._times) - 1, self._recent.shape[2]
-        self._recent = np.zeros((max(count, 1), self._degree + 1, size))
+        self._recent = np.zeros((max(count, 1), *self._recent.shape[1:]))
         if count:
-            rows = len(arrays["recent"]) // count
-            self._recent[:, :rows] = arrays["recent"].reshape(count, rows, size)
+            recent = arrays["recent"].reshape(count, len(arrays["recent"]) // count, size)
+            stages = recent.shape[1] - self._impulses
+            self._recent[:, :stages] = recent[:, :stages]
+            self._recent[:, self._degree + 1 :] = recent[:, stages:]
         self._modes = np.ascontiguousarray(arrays["modes"])
         if self._error is not None:
             self._sums = Exponentials(self._kernels, self._error)
@@ -115,6 +123,7 @@ class History:
         k = rounded(now - origin)
         decay = np.exp(-sums.rates * k)[:, None]
         gain = k * self._moments_for(sums, k) * (-1.0) ** np.arange(self._degree + 1)
+        gain = np.hstack([gain, decay * (-sums.rates[:, None]) ** np.arange(self._impulses)])
         for first in range(0, self._modes.shape[1], _COLUMNS):
             modes = self._modes[:, first : first + _COLUMNS]
             modes *= decay
@@ -134,9 +143,11 @@ class History:
         return self._moments[k]
 
 
-def _touching(kernels: Sequence[Kernel], degree: int, k: float, before: float) -> np.ndarray:
-    return past_matrices(kernels, degree, k, np.zeros(1), np.array([before]))
+def _touching(
+    kernels: Sequence[Kernel], degree: int, impulses: int, k: float, before: float
+) -> np.ndarray:
+    return past_matrices(kernels, degree, k, np.zeros(1), np.array([before]), impulses)
 
 
 def _next_step(kernel: Kernel, k: float) -> float:
-    return float(_touching([kernel], 0, k, k).item())
+    return float(_touching([kernel], 0, 0, k, k).item())

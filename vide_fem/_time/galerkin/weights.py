@@ -5,15 +5,19 @@ entry is the double integral of kernel(t - tau) phi_m(t) phi_l(tau), over the st
 one integral of the kernel against a function of the age t - tau which is a polynomial on each of
 three pieces. The polynomial is interpolated at Gauss nodes, and the kernel is integrated against
 each Lagrange polynomial on panels that shrink towards age 0. So any kernel serves.
+
+A derivative of the solution is such a polynomial plus ``impulses`` at the step's start: a delta
+from a jump, and in a second derivative its derivative too. Each adds a column.
 """
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from ..._errors import InputError
-from ..kernels import Kernel, TemperedKernel, as_prony
+from ..kernels import Kernel, is_ours, mean_integral, strength
 from ..legendre import at_end, at_start, basis, gauss
 
 _LEVELS = 48  # Halvings towards age 0. Below, the polynomial is constant to rounding.
@@ -26,29 +30,68 @@ def rounded(k: float) -> float:
 
 
 @functools.cache
+def slope_matrix(degree: int) -> np.ndarray:
+    """The derivative within a step of length 1."""
+    end, order = at_end(degree), np.arange(degree + 1)
+    return 2 * np.outer(end, end) * ((order[:, None] < order) & ((order[:, None] + order) % 2 == 1))
+
+
+@functools.cache
 def derivative_matrix(degree: int) -> np.ndarray:
-    """The derivative on a step of length 1, the jump from 0 at its start included."""
-    end, start, order = at_end(degree), at_start(degree), np.arange(degree + 1)
-    lower = (order[:, None] < order) & ((order[:, None] + order) % 2 == 1)
-    return 2 * np.outer(end, end) * lower + np.outer(start, start)
+    """The same, with the jump from 0 at its start."""
+    return slope_matrix(degree) + np.outer(at_start(degree), at_start(degree))
 
 
-def own_matrices(kernels: Sequence[Kernel], degree: int, k: float) -> np.ndarray:
+def own_matrices(kernels: Sequence[Kernel], degree: int, k: float, impulses: int = 0) -> np.ndarray:
     """What a step of length ``k`` adds to its own convolutions: a matrix for each kernel."""
-    ages, products = _own_products(degree)
-    result = np.empty((len(kernels), degree + 1, degree + 1))
-    for matrix, kernel in zip(result, kernels, strict=True):
+    (ages, products), result = _own_products(degree), []
+    for kernel in kernels:
         weights = k * _node_weights(kernel, degree, np.zeros(1), np.array([k]))[0]
         # The singular rest, below the last panel, follows from the twice-integrated kernel.
-        rest = kernel.twice_integrated(np.array([k]))[0] / k - weights @ (1 - ages)
-        matrix[:] = products @ weights + rest * np.eye(degree + 1)
-    return result
+        rest = mean_integral(kernel, k) - weights @ (1 - ages)
+        if not is_ours(kernel) and strength(kernel) == 1:
+            rest = 0.0
+        matrix = products @ weights + rest * np.eye(degree + 1)
+        if impulses:
+            delta = (weights @ basis(ages, degree) + rest * at_start(degree)) / k
+            turn = _derivative_of(delta, 0.0, kernel(np.array([k]))[0], k)
+            matrix = np.column_stack([matrix, *(delta, turn)[:impulses]])
+        result.append(matrix)
+    return np.array(result)
 
 
 def past_matrices(
-    kernels: Sequence[Kernel], degree: int, k: float, gaps: np.ndarray, lengths: np.ndarray
+    kernels: Sequence[Kernel],
+    degree: int,
+    k: float,
+    gaps: np.ndarray,
+    lengths: np.ndarray,
+    impulses: int = 0,
 ) -> np.ndarray:
     """What earlier steps add, which ended ``gaps`` ago. Returns (kernel, m, step, l)."""
+    smooth = _of_polynomials(kernels, degree, k, gaps, lengths)
+    if not impulses:
+        return smooth
+    ages, phi = gaps + lengths, basis(gauss(2 * degree + 2)[0], degree)
+    columns = np.empty((*smooth.shape[:3], impulses))
+    for kernel, own in zip(kernels, columns, strict=True):
+        delta = _node_weights(kernel, degree, ages, np.full(len(ages), k)) @ phi
+        own[..., 0] = delta.T
+        if impulses > 1:
+            own[..., 1] = _derivative_of(delta, kernel(ages), kernel(ages + k), k).T
+    return np.concatenate([smooth, columns], axis=3)
+
+
+def _derivative_of(coefficients: np.ndarray, first: Any, last: Any, k: float) -> np.ndarray:
+    """The coefficients of a function's derivative, from its own and its values at the ends."""
+    degree = coefficients.shape[-1] - 1
+    ends = np.multiply.outer(last, at_end(degree)) - np.multiply.outer(first, at_start(degree))
+    return (ends - coefficients @ slope_matrix(degree)) / k
+
+
+def _of_polynomials(
+    kernels: Sequence[Kernel], degree: int, k: float, gaps: np.ndarray, lengths: np.ndarray
+) -> np.ndarray:
     a, b = np.minimum(k, lengths), np.maximum(k, lengths)
     starts, widths = np.array([0 * a, a, b]), np.array([a, b - a, a])
     # Ages less the gap, and the part of the new step that sees the old one at each age.
@@ -80,7 +123,6 @@ def _node_weights(kernel: Kernel, degree: int, start: np.ndarray, width: np.ndar
         needed = np.ceil(np.log2(np.maximum(width / start, 1)) / 4) * 4 + 2
     levels = np.minimum(needed, _LEVELS).astype(int)
     result = np.empty((len(start), 2 * degree + 2))
-    known = type(kernel) is TemperedKernel or as_prony(kernel)
     for level in set(levels.tolist()):
         chosen, previous = levels == level, np.inf
         for parts in (1, 2, 4, 8, 16, 32, 64, 128):  # A user's kernel may oscillate.
@@ -88,7 +130,7 @@ def _node_weights(kernel: Kernel, degree: int, start: np.ndarray, width: np.ndar
             ages = start[chosen, None] + width[chosen, None] * points
             values = np.reshape(kernel(ages.ravel()), ages.shape)
             result[chosen] = found = values @ matrix
-            if known:
+            if is_ours(kernel):
                 break
             size = np.abs(values) @ np.abs(matrix).sum(axis=1, keepdims=True)
             if np.all(np.abs(found - previous) <= 1e-12 * size + 1e-15 * size.max()):
