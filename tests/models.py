@@ -104,6 +104,10 @@ class Model:
         f = None if f is None else f * ufl.dx
         self.problem = vf.Problem(s.V, terms=terms, A=A, f=f, t=s.t, bcs=bcs, **start)
 
+    @property
+    def switches(self):
+        return [on for on, _, _ in (*self.load, *self.wall)]
+
     def _data(self, parts):
         t, n = self.s.t, self.s.number
         return sum(ufl.conditional(t > n(on), f(t - n(on), n), 0) for on, f, _ in parts)
@@ -316,12 +320,7 @@ def model(kind, seed):
 def true_error(case, grid, after=1e-9, **settings):
     """The largest L2 error of a field over its largest norm, at the ends of steps and within
     them, from a while ``after`` the start and each switch on; and the stats."""
-    switches, times, found, before = (
-        np.array([0, *(x[0] for x in (*case.load, *case.wall))]),
-        [],
-        [],
-        0,
-    )
+    switches, times, found, before = np.array([0, *case.switches]), [], [], 0
     for state in vf.steps(case.problem, grid, **settings):
         for t in before + np.array([0.07, 0.3, 0.6, 1.0]) * (state.t - before):
             if not np.any((t >= switches) & (t - switches < after)):

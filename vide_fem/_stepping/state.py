@@ -71,13 +71,24 @@ class State:
         """The integral over the domain, or over a measure such as ``domain.ds("rim")``."""
         return self._run.measurements.integral(self._values, measure)
 
-    def norm(self, kind: str = "L2", measure: ufl.Measure | None = None) -> float:
-        """The "L2", "H1" or "H1 semi" norm."""
-        return self._run.measurements.distance(self._values, self.t, None, kind, measure)
+    def norm(
+        self, kind: str = "L2", measure: ufl.Measure | None = None, field: int | None = None
+    ) -> float:
+        """The "L2", "H1" or "H1 semi" norm; in a mixed space, of all fields or of one."""
+        return self._run.measurements.distance(self._values, self.t, None, kind, measure, field)
 
-    def error(self, exact: Any, kind: str = "L2", measure: ufl.Measure | None = None) -> float:
-        """The norm of the difference from ``exact``, which is given like a boundary value."""
-        return self._run.measurements.distance(self._values, self.t, exact, kind, measure)
+    def error(
+        self,
+        exact: Any,
+        kind: str = "L2",
+        measure: ufl.Measure | None = None,
+        field: int | None = None,
+    ) -> float:
+        """The norm of the difference from ``exact``, which is given like a boundary value.
+
+        With a ``field``, it has the shape of that field or of the whole solution.
+        """
+        return self._run.measurements.distance(self._values, self.t, exact, kind, measure, field)
 
     def flux(self, facets: ArrayLike | None = None) -> Any:
         """The total flux into the domain, memory included, through the facets or the exterior.

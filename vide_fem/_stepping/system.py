@@ -65,6 +65,8 @@ class System:
         moving = problem.v0 is not None
         self.initial_rate = self._dofs("v0", problem.v0) if moving else np.zeros(len(self._shown))
         self.initial = self._dofs("u0", problem.u0)
+        if moving:
+            self._check_rate()
         self.boundary = Boundary(problem, resolution)
         self.load = Load(problem, operators, self.initial, resolution)
         self.timeline = Timeline(self.load, self.boundary, operators)
@@ -83,6 +85,19 @@ class System:
         if self.operators.classical:
             return smoothness(self.kernels)
         return least_power(self.operators.in_time, self.operators.fields) - 1
+
+    def _check_rate(self) -> None:
+        operators = self.operators
+        used = np.zeros(len(self.initial))
+        for x, K in zip(operators.in_time, operators.matrices, strict=True):
+            if x.derivative == 2:
+                used += np.abs(K.diagonal)
+        given, felt = operators.by_field(np.array([self.initial_rate != 0, used != 0]))
+        for field in np.flatnonzero((given > 0) & (felt == 0)):
+            self.warn(
+                f"v0{f' of field {field}' * (operators.fields > 1)} has no effect: no term of an "
+                "order above 1 acts on it. Give 0 for it, or check the forms."
+            )
 
     def _dofs(self, name: str, value: Any) -> np.ndarray:
         Interpolant(name, value, self.problem.V).write(self.u)

@@ -218,7 +218,7 @@ class Forms:
                     least = _least_eigenvalue(piece, values, len(cells))
                 if anywhere(domain.comm, not np.all(least >= 0)):
                     raise Located(
-                        f"{c.key}: must be positive or 0"
+                        f"{c.key}: must be positive or 0, and not negative"
                         f"{'' if region is None else f' in {region}'}, or the equation has no "
                         "stable solution. Check its value and sign."
                     )

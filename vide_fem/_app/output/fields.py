@@ -23,6 +23,8 @@ _FOOT = "  </Collection>\n</VTKFile>\n"
 class FieldWriter:
     """Writes the solution at the element's degree to ``path`` (.pvd) and a folder beside it.
 
+    Its array is ``u``. The fields of a mixed space are also there apart: ``u_0``, ``u_1``, ...
+
     Args:
         times: The times to write, by interpolation within a step. Default: every state given.
         resume: Whether the file may exist. Fields after the first written state are dropped.
@@ -85,12 +87,13 @@ class FieldWriter:
         kind = _LINEAR.get(field.shape, field.shape)
         if field.degree > 1:
             kind = "VTK_LAGRANGE_" + field.shape.replace("interval", "curve").upper()
-        values = field.values
-        if values.shape[1:] == (2,):  # ParaView's vectors have three components.
-            values = np.pad(values, ((0, 0), (0, 1)))
+        arrays = {  # ParaView's vectors have three components.
+            name: np.pad(x, ((0, 0), (0, 1))) if x.shape[1:] == (2,) else np.ascontiguousarray(x)
+            for name, x in ({"u": field.values} | field.fields()).items()
+        }
         cells = [(kind, field.cells[:, vtk_order(field.shape, field.degree)])]
         with replacing(self._file(len(self._written) - 1)) as partial:
-            meshio.vtu.write(partial, meshio.Mesh(field.points, cells, {"u": values}))
+            meshio.vtu.write(partial, meshio.Mesh(field.points, cells, arrays))
         if len(self._written) == 1:
             self._list()
         else:
@@ -148,4 +151,6 @@ def read_field(path: Path) -> Sampled:
     )
     degree = next(d for d in range(1, 30) if len(lattice(shape, d)) == cells.shape[1])
     cells = cells[:, np.argsort(vtk_order(shape, degree))]
-    return Sampled(shape, degree, data.points, cells, data.point_data["u"])
+    parts = [x.reshape(len(x), -1) for name, x in data.point_data.items() if name != "u"]
+    values = np.hstack(parts) if parts else data.point_data["u"]
+    return Sampled(shape, degree, data.points, cells, values, tuple(x.shape[1] for x in parts))

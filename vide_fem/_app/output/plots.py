@@ -20,12 +20,15 @@ from .series import read_columns
 
 
 def plot_field(u: fem.Function, path: str | os.PathLike[str], title: str = "") -> None:
-    """Draw a function in 1D, 2D or 3D, or the magnitude of a vector-valued one. Collective."""
+    """Draw a function in 1D, 2D or 3D, or the magnitude of a vector-valued one. Collective.
+
+    A mixed one gets a picture for each field.
+    """
     field = Sampler(u.function_space)(u)
 
     def draw() -> None:
         with drawing(Path(path), *_size(field)) as figure:
-            _draw(figure, field, title, _range([field]))
+            _draw(figure, field, title, _ranges([field]))
 
     on_root(u.function_space.mesh.comm, draw)
 
@@ -62,7 +65,7 @@ def animate(fields: str | os.PathLike[str], path: str | os.PathLike[str]) -> Non
     entries, frames = listed(Path(fields).with_suffix(".pvd")), []
     if not entries:
         raise InputError(f"{fields} lists no fields. Write some with FieldWriter first.")
-    limits = _range(read_field(file) for _, file in entries)
+    limits = _ranges(read_field(file) for _, file in entries)
     for t, file in entries:
         field = read_field(file)
         figure = new_figure(*_size(field))
@@ -76,23 +79,44 @@ def animate(fields: str | os.PathLike[str], path: str | os.PathLike[str]) -> Non
         )
 
 
-def _scalar(field: Sampled) -> np.ndarray:
-    return field.values if field.values.ndim == 1 else np.linalg.norm(field.values, axis=1)
+def _scalar(values: np.ndarray) -> np.ndarray:
+    return values if values.ndim == 1 else np.linalg.norm(values, axis=1)
 
 
-def _range(fields: Iterable[Sampled]) -> tuple[float, float]:
-    ends = np.array([(_scalar(field).min(), _scalar(field).max()) for field in fields])
-    margin = 0.0 if np.ptp(ends) > 1e-10 * np.abs(ends).max() else 0.05 * (np.abs(ends).max() or 1)
-    return ends.min() - margin, ends.max() + margin
+def _ranges(fields: Iterable[Sampled]) -> list[tuple[float, float]]:
+    """The limits of the colours of each field."""
+    found, limits = (
+        [[(x.min(), x.max()) for x in map(_scalar, f.fields().values())] for f in fields],
+        [],
+    )
+    for ends in np.swapaxes(found, 0, 1):
+        size = np.abs(ends).max()
+        margin = 0.0 if np.ptp(ends) > 1e-10 * size else 0.05 * (size or 1)
+        limits.append((ends.min() - margin, ends.max() + margin))
+    return limits
 
 
 def _size(field: Sampled) -> tuple[float, float]:
-    return (9.5, 4.6) if lattice(field.shape, 1).shape[1] == 3 else (6.4, 4.8)
+    count = len(field.widths) or 1
+    if lattice(field.shape, 1).shape[1] == 3:
+        return 9.5, 4.6 * count
+    return (6.4, 4.8) if count == 1 else (5.6 * count, 4.4)
 
 
-def _draw(figure: Any, field: Sampled, title: str, limits: tuple[float, float]) -> None:
-    dim, (x, y, z), values = lattice(field.shape, 1).shape[1], field.points.T, _scalar(field)
-    label = "u" if field.values.ndim == 1 else "|u|"
+def _draw(figure: Any, field: Sampled, title: str, limits: list[tuple[float, float]]) -> None:
+    named, panels = field.fields(), [figure]
+    if len(named) > 1:
+        solid = lattice(field.shape, 1).shape[1] == 3
+        panels = figure.subfigures(*((len(named), 1) if solid else (1, len(named))))
+    for panel, (name, values), own in zip(panels, named.items(), limits, strict=True):
+        _draw_one(panel, field, _scalar(values), name if values.ndim == 1 else f"|{name}|", own)
+    figure.suptitle(literal(title))
+
+
+def _draw_one(
+    figure: Any, field: Sampled, values: np.ndarray, label: str, limits: tuple[float, float]
+) -> None:
+    dim, (x, y, z) = lattice(field.shape, 1).shape[1], field.points.T
     colours = {"cmap": "viridis", "clim": limits}
     if dim == 1:
         margin = (limits[1] - limits[0]) / 20
@@ -134,7 +158,6 @@ def _draw(figure: Any, field: Sampled, title: str, limits: tuple[float, float]) 
             axes.locator_params(nbins=4)
             axes.set_title(["", "cut across y"][i - 1], fontsize="medium")
         figure.colorbar(shown, ax=figure.axes, label=label, shrink=0.8)
-    figure.suptitle(literal(title))
 
 
 def _triangles(field: Sampled, cells: np.ndarray) -> np.ndarray:

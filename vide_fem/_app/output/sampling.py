@@ -13,17 +13,30 @@ from dolfinx import cpp, fem, mesh
 
 from ..._space.compat import coordinate_map
 from ..._space.jit import compile_expression
+from ..._space.problem.spaces import width
 
 
 @dataclass(frozen=True)
 class Sampled:
-    """Lagrange cells with their nodes in DOLFINx's order, and a value at each point."""
+    """Lagrange cells with their nodes in DOLFINx's order, and a value at each point.
+
+    Attributes:
+        widths: In a mixed space, the number of components of each field.
+    """
 
     shape: str
     degree: int
     points: np.ndarray
     cells: np.ndarray
     values: np.ndarray
+    widths: tuple[int, ...] = ()
+
+    def fields(self) -> dict[str, np.ndarray]:
+        """The values of each field of a mixed space, or else of the whole, by name."""
+        if not self.widths:
+            return {"u": self.values}
+        parts = np.split(self.values, np.cumsum(self.widths)[:-1], axis=1)
+        return {f"u_{i}": x if x.shape[1] > 1 else x[:, 0] for i, x in enumerate(parts)}
 
 
 class Sampler:
@@ -41,7 +54,7 @@ class Sampler:
             shape=element.reference_value_shape or None,
             discontinuous=not _continuous(element),
         )
-        self._mixed = element.is_mixed
+        self._widths = tuple(width(V.sub(i)) for i in range(V.num_sub_spaces) if element.is_mixed)
         self._u = fem.Function(W := fem.functionspace(domain, even))
         numbering, self._comm = W.dofmap.index_map, domain.comm
         self._count = numbering.size_local
@@ -51,14 +64,14 @@ class Sampler:
 
     def __call__(self, u: fem.Function) -> Sampled:
         """The whole function on rank 0, and empty arrays on the others."""
-        if self._mixed:
+        if self._widths:
             self._u.interpolate(compile_expression(u, self._u.function_space))
         else:
             self._u.interpolate(u)
         block = self._u.function_space.dofmap.bs
         values = self._gather(self._u.x.array.reshape(-1, block)[: self._count])
         values = values if u.ufl_shape else values[:, 0]
-        return Sampled(self._shape, self._degree, self._points, self._cells, values)
+        return Sampled(self._shape, self._degree, self._points, self._cells, values, self._widths)
 
     def _gather(self, rows: np.ndarray) -> np.ndarray:
         return np.concatenate(self._comm.gather(rows, root=0) or [rows[:0]])

@@ -47,6 +47,7 @@ class Combination:
             self.petsc.setNearNullSpace(motions)
             motions.destroy()
 
+        self._springs = np.zeros(0, dtype=int)
         self.table = np.zeros((len(terms), len(pattern)))
         for row, (keys, values) in zip(self.table, terms, strict=True):
             places = position[np.searchsorted(pattern, keys)]
@@ -72,12 +73,14 @@ class Combination:
         return self.table[:, self._diagonal]
 
     def add_to_diagonals(self, dofs: np.ndarray, values: np.ndarray) -> None:
-        """Change the first terms for good, each by one of the values."""
+        """Add springs that carry no force, each value to one of the first terms."""
         self.table[: len(values), self._diagonal[dofs]] += values[:, None]
+        self._springs = np.append(self._springs, self._diagonal[dofs])
 
     def magnitudes(self, term: int, values: np.ndarray, transposed: bool = False) -> np.ndarray:
         """The product of a term with ``values``, if nothing cancelled. `set` must follow."""
         np.abs(self.table[term], out=self._values)
+        self._values[self._springs] = 0
         result = np.zeros(len(values))
         self._layout.add_product(self.petsc, np.abs(values), result, transposed)
         return result

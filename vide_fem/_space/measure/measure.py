@@ -61,16 +61,19 @@ class Measurements:
         return np.reshape(totals, shape) if shape else totals[0]
 
     def distance(
-        self, values: np.ndarray, t: float, exact: Any, kind: str, measure: ufl.Measure | None
+        self, values: np.ndarray, t: float, exact: Any, kind: str, measure: Any, field: int | None
     ) -> float:
         """The norm of the solution less ``exact``, which may be None."""
         if kind not in ("L2", "H1", "H1 semi"):
             raise InputError(f'The norm must be "L2", "H1" or "H1 semi", not {kind!r}.')
+        if field is not None and field not in range(count := self._operators.fields):
+            raise InputError(f"field must be a number from 0 to {count - 1} in V, not {field!r}.")
         if exact is None and kind == "L2" and measure is None:
+            values = values if field is None else values * (self._operators.field == field)
             return math.sqrt(self._sum(self._times_mass(values) @ values))
         exact = tuple(exact) if isinstance(exact, list | np.ndarray) else exact
-        key = ("distance", exact, kind, measure)
-        form, timers, update = self.kept(key, lambda: self._distance_form(exact, kind, measure))
+        key = ("distance", exact, kind, measure, field)
+        form, timers, update = self.kept(key, lambda: self._distance_form(*key[1:]))
         before = [float(clock.value) for clock in timers]
         set_clocks(timers, t)
         update()
@@ -80,11 +83,15 @@ class Measurements:
             clock.value = value
         return math.sqrt(max(square, 0.0)) if math.isfinite(square) else math.nan
 
-    def _distance_form(self, exact: Any, kind: str, measure: ufl.Measure | None) -> tuple:
-        V, shape = self._problem.V, self._u.ufl_shape
+    def _distance_form(self, exact: Any, kind: str, measure: Any, field: int | None) -> tuple:
+        V = self._problem.V
         degree = V.ufl_element().embedded_superdegree
         update: Callable[[], None] = functools.partial(update_ghosts, [exact])
-        difference, timers = self._u, []
+        whole = field is None or self._operators.fields == 1
+        own = self._u if whole else ufl.split(self._u)[field]
+        difference, timers, shape = own, [], own.ufl_shape
+        if not whole and getattr(exact, "ufl_shape", None) == self._u.ufl_shape:
+            exact = ufl.replace(own, {self._u: exact})
         if exact is not None:
             check_value("exact", exact, V, shape)
             if not isinstance(exact, ufl.core.expr.Expr):
@@ -92,7 +99,7 @@ class Measurements:
                 interpolant, target = Interpolant("exact", exact, finer), fem.Function(finer)
                 timers = [self._problem.t] if self._problem.t is not None else []  # It may read it.
                 exact, update = target, lambda: interpolant.write(target)
-            difference = self._u - exact
+            difference = own - exact
         square = 0 if kind == "H1 semi" else ufl.inner(difference, difference)
         if kind != "L2":
             square += ufl.inner(ufl.grad(difference), ufl.grad(difference))

@@ -99,7 +99,8 @@ class Controller:
         instant = forced and early and verdict.error < math.inf
         if verdict.excess > 1 and instant and not knot:
             stepper.accept(step, shown=False)
-            plan.k, self._failed = self._first, None
+            # One such step crosses a jump. If it takes more, the steps have to grow from there.
+            plan.k, self._failed = self._first if t == plan.origin else shortest, None
             return False
         if (
             verdict.excess <= 1

@@ -10,7 +10,7 @@ from .step import Step
 from .stepper import Stepper
 
 _WIDEST = 1e12  # The ratio of sizes beyond which a field counts as at rest.
-_NOISE = 3.0  # Times the rounding in a field's mean, for each stage squared: that in its error.
+_NOISE = 200.0  # Times the rounding in a field's mean and the stages squared: an error to ignore.
 _DRIFT = 10.0  # A step is solved again if the weights that it was solved with are this far off.
 _BRIEF = 1e-4  # Of the span. A multiplier's peak on a shorter step is more like an impulse.
 

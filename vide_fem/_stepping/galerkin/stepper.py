@@ -286,6 +286,7 @@ class Stepper:
         R[0, dofs] = 0
         C = np.multiply.outer(gains[: len(operators.matrices)], np.eye(len(R)))
         change += self.solve_roughly(C, gains, R, max(self._rtol / 10, 1e-14))[0]
+        self._terms.check_leap(change, gains)
         return U + np.where(structure.multipliers, 0.0, change)
 
     def _guess(self, step: Step, values: np.ndarray) -> None:

@@ -64,7 +64,8 @@ class History:
             near = self._last(k, rounded(times[1] - times[0]))
         else:
             gaps = times[-1] - np.array(times[1:])
-            near = past_matrices(self._kernels, degree, k, gaps, np.diff(times), self._impulses)
+            lengths = np.array([rounded(x) for x in np.diff(times)])
+            near = past_matrices(self._kernels, degree, k, gaps, lengths, self._impulses)
         recent = self._recent[:count].reshape(count * self._recent.shape[1], -1)
         np.dot(near.reshape(len(rows), -1), recent, out=rows)
         if self._sums and times[0] > 0:

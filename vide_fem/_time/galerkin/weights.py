@@ -94,18 +94,24 @@ def _of_polynomials(
 ) -> np.ndarray:
     a, b = np.minimum(k, lengths), np.maximum(k, lengths)
     starts, widths = np.array([0 * a, a, b]), np.array([a, b - a, a])
-    # Ages less the gap, and the part of the new step that sees the old one at each age.
-    ages = starts[..., None] + widths[..., None] * gauss(2 * degree + 2)[0]
-    low, high = np.maximum(ages - lengths[:, None], 0), np.minimum(ages, k)
+    # At each age, the length of the part of the new step that sees the old one, and how far that
+    # part lies from the start of the one and from the end of the other. No difference of ages is
+    # taken: a step may be shorter than their rounding.
+    along = gauss(2 * degree + 2)[0]
+    seen = a[:, None] * np.array([along, 1 + 0 * along, 1 - along])[:, None]
+    low, before = (
+        np.array([0 * seen[0], np.outer(b - x, along), (b - x)[:, None] + np.outer(a, along)])
+        for x in (lengths, k)
+    )
     nodes, weights = gauss(degree + 1)
-    times = low[..., None] + (high - low)[..., None] * nodes
-    back = (high - low)[..., None] * (1 - nodes) + (ages - high)[..., None]
-    new = basis(times / k, degree) * ((high - low)[..., None] * weights / k)[..., None]
+    times = low[..., None] + seen[..., None] * nodes
+    back = before[..., None] + seen[..., None] * (1 - nodes)
+    new = basis(times / k, degree) * (seen[..., None] * weights / k)[..., None]
     old = basis(1 - np.clip(back / lengths[:, None, None], 0, 1), degree)
     products = np.swapaxes(new, -1, -2) @ old
     first, spans = (gaps + starts).ravel(), widths.ravel()
     found = [_node_weights(x, degree, first, spans) * spans[:, None] for x in kernels]
-    return np.einsum("jpsq,psqml->jmsl", np.reshape(found, (-1, *ages.shape)), products)
+    return np.einsum("jpsq,psqml->jmsl", np.reshape(found, (-1, *seen.shape)), products)
 
 
 @functools.cache
