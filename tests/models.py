@@ -334,7 +334,4 @@ def true_error(case, grid, after=1e-9, **settings):
             for x in (found - expected, expected)
         ]
         shares.append(norms[0].max() / norms[1].max())
-        case.worst = getattr(case, "worst", []) + [
-            (float("%.2g" % shares[-1]), times[norms[0].argmax()])
-        ]
     return max(shares), state.stats

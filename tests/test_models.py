@@ -33,9 +33,8 @@ def test_the_full_history_serves_steps_of_any_ratio(kind):
 
 
 @pytest.mark.serial
-def test_a_jump_that_the_compressed_history_cannot_hold_is_reported():
-    with pytest.warns(UserWarning, match='history="full"'):
-        vf.solve(model("struck, two orders", 0).problem, vf.Adaptive(0.01, 1e-10))
+def test_a_jump_under_a_lesser_second_derivative_leaves_no_trace_in_the_compressed_history():
+    assert true_error(model("struck, two orders", 0), vf.Adaptive(1.0, 1e-10))[0] < 3e-10
 
 
 @pytest.mark.serial

@@ -61,8 +61,11 @@ class Coupled:
         self._frozen = None
 
     def solve(self, C: np.ndarray, c: np.ndarray, R: np.ndarray, allowed: Callable) -> np.ndarray:
-        X, rest, before = np.zeros_like(R), R, math.inf
-        frozen = self._prepare(c, _DRIFT)
+        frozen, before = self._prepare(c, _DRIFT), math.inf
+        # This meets the constraints, and corrections keep them. A miss, however small, would hide
+        # an error of the multipliers that is larger by a power of the step.
+        X = self._inverse(R).copy()
+        rest = R - self._times(C, X)
         while True:
             highest = max(np.flatnonzero(c[: len(self._orders)]), key=self._orders.__getitem__)
             mixing = np.linalg.inv(linalg.sqrtm(C[highest] / abs(frozen[highest])).real)
@@ -72,7 +75,7 @@ class Coupled:
             size = self._norm(X + guess)
             target = max(allowed(np.array([[size]]), np.zeros(0)), _FINEST * size)
             if error <= target:
-                return X + plain  # This step satisfies the constraints to rounding.
+                return X + plain
             if not error < before / 2:
                 left, whole = summed(self._comm, np.array([np.sum(rest**2), np.sum(R**2)]))
                 if left <= _ROUNDING**2 * whole or error <= _ROUNDING * size:

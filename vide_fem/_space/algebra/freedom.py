@@ -70,7 +70,8 @@ class Freedom:
             operators.layout.add_product(K.petsc, self._levels, outward, transposed=True)
         flows = np.abs(outward[:, held]) @ np.abs(U[:, held]).sum(axis=0)
         flows += self._levels @ np.abs(F).sum(axis=0)
-        noise = np.abs(outward).sum(axis=1) * np.abs(U).max(initial=0)
+        rows = sum(self._matrix.magnitudes(j, U[0]) for j in range(len(self._gains)))
+        noise = np.abs(outward).sum(axis=1) * np.abs(U).max(initial=0) + self._levels @ rows
         flows, noise = summed(operators.comm, np.array([flows, noise]))
         if np.any((np.abs(net[0]) > _LEAK * flows + 1e-6 * noise) & (flows > 0)):
             raise InputError(

@@ -85,7 +85,8 @@ class Structure:
 
 _NO_TERM = (
     "The system is singular: {} are in no term of the equation. Check that the forms cover every "
-    "region and every field, and that their coefficients are not 0."
+    "region and every field, and that their coefficients are not 0. With a constraint, use a "
+    "stable pair of elements such as Taylor-Hood."
 )
 _NEGATIVE = (
     "The leading coefficient, that of the highest order in time, is negative at {}, so the "

@@ -29,7 +29,8 @@ _FIRST = 1e-4  # Of the span: the first try. Most starts are singular, and short
 _MOST_GROWTH, _MOST_SHRINKING = 8.0, 1e-4  # Beyond, the error's power law is not trusted.
 _FALLS = 3  # Times in a row that the error's constant falls, for it to be a trend,
 _TREND = 0.7  # and how much of its last fall is then expected again.
-_FADING = 0.7  # Otherwise it oscillates, and so much of its peak is expected after each step.
+_FADING = 0.7  # Otherwise it oscillates, and so much of its peak is expected after each step,
+_AMPLE = 10.0  # or this many times the error of the last two, which may be mere noise.
 _LADDER = 4  # Lengths in an octave. Rounding to them lets steps share weights and factors.
 _STRETCH = 1.1  # A step may be this much longer than planned, to reach a knot.
 _PATIENCE = 200  # Steps that get nowhere, after which the run is given up.
@@ -154,7 +155,8 @@ class Controller:
             if plan.falls >= _FALLS:
                 wanted *= min(ideal / plan.ideal, 3.0) ** _TREND
             else:
-                wanted = min(wanted, k * _FADING ** (-1 / self._order))
+                safe = min(ideal, plan.ideal) * _AMPLE ** (-1 / self._order)
+                wanted = min(wanted, max(k * _FADING ** (-1 / self._order), safe))
         plan.ideal = ideal if margin < 1e6 else 0.0  # A far smaller error may be the solver's.
         plan.falls = plan.falls if plan.ideal else _FALLS
         return min(wanted / k, _MOST_GROWTH if self._failed is None else 1.0)

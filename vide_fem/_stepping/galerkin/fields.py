@@ -10,9 +10,10 @@ from .step import Step
 from .stepper import Stepper
 
 _WIDEST = 1e12  # The ratio of sizes beyond which a field counts as at rest.
-_NOISE = 200.0  # Times the rounding in a field's mean and the stages squared: an error to ignore.
+_NOISE = 200.0  # Times the rounding in a field's mean and a power of the stages: an error to ignore.
 _DRIFT = 10.0  # A step is solved again if the weights that it was solved with are this far off.
 _BRIEF = 1e-4  # Of the span. A multiplier's peak on a shorter step is more like an impulse.
+_BRIEFEST = 1e-8  # On a shorter one only its integral is held, for it may start from infinity.
 
 
 class Fields:
@@ -38,16 +39,18 @@ class Fields:
         operators, stepper, stages = self._operators, self._stepper, len(step.X)
         reached = self._sizes(np.array([step.new, step.old + step.X[0]]))
         noise, top = self._norms(np.array([stepper.noise(step), step.X[-1]]))
-        own, noise = _scales(np.maximum(self._largest, reached)), _NOISE * stages**2 * noise
+        own = _scales(np.maximum(self._largest, reached))
+        noise *= _NOISE * stages ** max(len(step.before) + 1, 2)
         if not np.isfinite([own, noise]).all():
             return False
-        weight = min((step.end - step.start) / (_BRIEF * self._end), 1.0)
-        self._reached = reached * np.where(self._multiplier, weight, 1.0)
+        span = (step.end - step.start) / self._end
+        self._reached = reached * np.where(self._multiplier, min(span / _BRIEF, 1.0), 1.0)
         until, ahead = self._ahead if step.start < self._ahead[0] else (0.0, 0 * own)
         sound = np.where(top * at_end(stages - 1)[-1] < own / 2, own, 0.0)
         self._ahead = [max(until, step.end), np.maximum(ahead, sound * ~self._multiplier)]
         least = np.maximum(noise / (10 * self._rtol), scale / _WIDEST)
         before, self.factors = self.factors, scale / np.maximum(np.maximum(own, ahead), least)
+        self.factors[self._multiplier] *= min(span / _BRIEFEST, 1.0)
         stepper.weigh(operators.volumes * self.factors[operators.field] ** 2)
         return bool(np.max(np.abs(np.log(self.factors / before))) > np.log(_DRIFT))
 

@@ -76,6 +76,8 @@ class Sizes:
         stepper = self._stepper
         exact = not stepper.iterative and self._system.load.nonlinear is None
         for _ in range(_TRIES):
+            if self._fields:
+                stepper.relax(self._share(stepper.n + 1, end - stepper.t, np.zeros(0)))
             step = stepper.attempt(end, self.scale(), allowed)
             rows = np.array([step.new, step.old + step.X[0]])
             reached, error = self._norms(rows, step.X)
@@ -103,14 +105,16 @@ class Sizes:
 
     def for_solver(self, n: int, step: Step, Y: np.ndarray, energies: np.ndarray) -> float:
         """The error that the solver may leave in step ``n``. Errors that die out may be larger."""
-        k, operators = step.end - step.start, self._system.operators
-        share, rate = max(k / self._end, 1 / n), len(step.X) / rounded(k)
-        if len(step.before) == 2:
-            share /= self._persistence(rate, energies)
-        elif len(energies) and not self.may_grow:
-            share = max(share, float(energies @ viscosities(operators.in_time, rate)))
         size = max(self.carried(), math.sqrt(np.sum(Y * Y)))
-        return _SOLVER_SHARE * self._rtol * share * size
+        return _SOLVER_SHARE * self._rtol * self._share(n, step.end - step.start, energies) * size
+
+    def _share(self, n: int, k: float, energies: np.ndarray) -> float:
+        share, rate = max(k / self._end, 1 / n), (self._stepper.degree + 1) / rounded(k)
+        if len(self._stepper.last.before) == 2:
+            return share / self._persistence(rate, energies)
+        if len(energies) and not self.may_grow:
+            return max(share, float(energies @ viscosities(self._system.operators.in_time, rate)))
+        return share
 
     def _persistence(self, rate: float, energies: np.ndarray) -> float:
         """How far an error grows that has become one of the velocity, until forces turn it."""

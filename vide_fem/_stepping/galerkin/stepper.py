@@ -76,6 +76,10 @@ class Stepper:
         """Take new `weights`."""
         self.weights = self._solver.weights = weights
 
+    def relax(self, share: float) -> None:
+        """Let multipliers, which no step inherits, have the whole of what others have a share of."""
+        self._solver.weights = self.weights * np.where(self.structure.multipliers, share**2, 1.0)
+
     def attempt(self, end: float, scale: float, allowed: Allowance) -> Step:
         """Try the step to ``end``. ``scale`` is the size of the solution so far."""
         system, start, spent, began = self.system, self.t, self.system.stats.time, perf_counter()
@@ -286,7 +290,6 @@ class Stepper:
         R[0, dofs] = 0
         C = np.multiply.outer(gains[: len(operators.matrices)], np.eye(len(R)))
         change += self.solve_roughly(C, gains, R, max(self._rtol / 10, 1e-14))[0]
-        self._terms.check_leap(change, gains)
         return U + np.where(structure.multipliers, 0.0, change)
 
     def _guess(self, step: Step, values: np.ndarray) -> None:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._space.parallel import anywhere
 from ..._time.galerkin.history import History
 from ..._time.galerkin.weights import derivative_matrix, rounded, slope_matrix
 from ..._time.legendre import at_end, at_start
@@ -16,7 +17,6 @@ from ..system import System
 from .step import Step
 
 _HISTORY_SHARE = 0.03  # Of rtol. In a wave, the kernels' error becomes a growing error of phase.
-_LEAPS_HOLD = 9e-10  # The rtol down to which `check_leap` has nothing to say.
 
 
 class Terms:
@@ -39,7 +39,7 @@ class Terms:
         self._remembering = [j for terms in groups.values() for j in terms]
         self._groups = groups
         error = max(_HISTORY_SHARE * rtol, 3e-14) if system.compressed else None
-        self._system, self._at_limit = system, system.compressed and rtol < _LEAPS_HOLD
+        self._comm = system.comm
         self._histories = {
             key: History([self._in_time[j].kernel for j in terms], degree, size, error, key[0])  # type: ignore[misc]
             for key, terms in groups.items()
@@ -97,6 +97,8 @@ class Terms:
                 matrix, impulses = self._derivative(step, *key)
                 rows = matrix @ step.X
                 rows[self._degree + 1 :] += impulses
+                if key[0] == 2 and anywhere(self._comm, impulses[1].any()):
+                    self._histories[key].expect_jumps()
                 self._histories[key].commit(step.end, rows)
             elif terms:
                 self._histories[key].commit(step.end, step.U)
@@ -104,20 +106,6 @@ class Terms:
             k = rounded(step.end - step.start)
             rate = at_end(self._degree) @ derivative_matrix(self._degree) / k @ step.X
             self.before = np.array([step.new, rate][: len(self.before)])
-
-    def check_leap(self, leap: np.ndarray, leading: np.ndarray) -> None:
-        """Warn of a jump under a lesser second derivative, whose force is too singular for the
-        exponentials' last digits. Collective."""
-        system, operators = self._system, self._system.operators
-        for j in self._groups.get((2, False), ()) if self._at_limit else ():
-            force, whole = operators.matrices[j].times(leap), operators.matrices[j].diagonal * leap
-            force[system.boundary.dofs] = 0
-            if not leading[j] and operators.norm(force) > 1e-6 * operators.norm(whole):
-                self._at_limit = False
-                system.warn(
-                    "A boundary value jumps under two terms of orders above 1 whose forms are not "
-                    'proportional. The error may then exceed a tol below 1e-8. Pass history="full".'
-                )
 
     def release(self) -> None:
         """Free the histories."""

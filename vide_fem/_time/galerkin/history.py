@@ -23,6 +23,9 @@ class History:
     With an ``error``, all steps but the last are folded into one vector, a mode, for each exponent
     of `Exponentials`. Without, every step is kept. A step has a row for each coefficient, and for
     each of the ``impulses`` that `own_matrices` describes.
+
+    A jump under a second derivative has modes of its own, which are differentiated as they are
+    read. Among the others it would weigh 1 / age, and their rounding would outlast it.
     """
 
     def __init__(
@@ -38,7 +41,7 @@ class History:
         self._times = [0.0]  # Ends of the kept steps, after the time at which the modes stand.
         self._recent = np.empty((1, degree + 1 + impulses, size))
         self._modes = np.zeros((len(self._sums.rates) if self._sums else 0, size))
-        self._youngest = np.inf
+        self._youngest, self._has_jumps = np.inf, False
         self._checked = False
         self.peak_vectors = 0
         self._own = functools.lru_cache(_REMEMBERED)(
@@ -72,9 +75,16 @@ class History:
             self._cover(self._sums, end)
             weights = self._sums.weights * np.exp(-self._sums.rates * (times[1] - times[0]))
             far = (weights[:, None] * self._moments_for(self._sums, k).T).reshape(len(rows), -1)
+            if self._has_jumps:
+                far = np.hstack([far, -self._sums.rates * far])
             for first in range(0, rows.shape[1], _COLUMNS):
                 rows[:, first : first + _COLUMNS] += far @ self._modes[:, first : first + _COLUMNS]
         return self._own(k)
+
+    def expect_jumps(self) -> None:
+        """Make room for the second kind of impulse, before a step has one."""
+        if not self._has_jumps:
+            self._modes, self._has_jumps = np.vstack([self._modes, 0 * self._modes]), True
 
     def commit(self, end: float, coefficients: np.ndarray) -> None:
         """Add an accepted step."""
@@ -95,7 +105,7 @@ class History:
             "error": self._error,
             "rungs": self._sums.rungs if self._sums else [],
             "youngest": min(self._youngest, 1e300),
-        }
+        } | ({"jumps": True} if self._has_jumps else {})
         recent = self._recent[: len(self._times) - 1]
         rows = recent.reshape(len(recent) * recent.shape[1], recent.shape[2])
         return data, {"recent": rows, "modes": self._modes}
@@ -114,6 +124,7 @@ class History:
         if self._error is not None:
             self._sums = Exponentials(self._kernels, self._error)
             self._sums.restore(data["rungs"])
+        self._has_jumps = data.get("jumps", False)
 
     def _fold(self, sums: Exponentials, end: float) -> None:
         """Move the last step into the modes, which are then read at ages from the new one's on."""
@@ -124,7 +135,10 @@ class History:
         k = rounded(now - origin)
         decay = np.exp(-sums.rates * k)[:, None]
         gain = k * self._moments_for(sums, k) * (-1.0) ** np.arange(self._degree + 1)
-        gain = np.hstack([gain, decay * (-sums.rates[:, None]) ** np.arange(self._impulses)])
+        gain = np.hstack([gain, decay * (np.arange(self._impulses) == 0)])
+        if self._has_jumps:
+            gain = np.vstack([gain, decay * np.eye(gain.shape[1])[-1]])
+            decay = np.vstack([decay, decay])
         for first in range(0, self._modes.shape[1], _COLUMNS):
             modes = self._modes[:, first : first + _COLUMNS]
             modes *= decay
@@ -134,6 +148,7 @@ class History:
     def _cover(self, sums: Exponentials, end: float) -> None:
         transfer = sums.cover(self._youngest, end)
         if transfer is not None:
+            transfer = np.kron(np.eye(1 + self._has_jumps), transfer)
             self._modes, self._moments = transfer @ self._modes, {}
 
     def _moments_for(self, sums: Exponentials, k: float) -> np.ndarray:
