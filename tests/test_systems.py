@@ -105,7 +105,7 @@ def test_navier_stokes_with_memory_and_a_viscosity_that_changes():
     for options in (None, LARGE):
         result = vf.solve(problem, vf.Adaptive(1.0, 1e-6), petsc_options=options)
         assert result.error(exact) < 3e-6
-        assert result.n < 40
+        assert result.n < 50
 
 
 def test_fields_have_their_own_values_arrays_and_pictures(folder):

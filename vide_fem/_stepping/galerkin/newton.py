@@ -10,6 +10,7 @@ import numpy as np
 from ..._errors import SolveError
 from ..._space.algebra.combination import Combination
 from ..._space.algebra.stages import StageSolver
+from ..._space.algebra.structure import Structure
 from ..._space.parallel import summed
 from ..._time.legendre import at_end, basis
 from ..failures import BLOW_UP, why_not_finite
@@ -39,12 +40,13 @@ class Newton:
         matrix: Combination,
         solver: StageSolver,
         degree: int,
-        inert: np.ndarray,
+        structure: Structure,
     ) -> None:
         assert system.load.nonlinear is not None
         self._system, self._source = system, system.load.nonlinear
         self._matrix, self._solver, self._degree = matrix, solver, degree
-        self._inert = inert
+        # Multipliers follow from the other dofs, and their rounding grows as the step shrinks.
+        self._inert, self._judged = structure.inert, ~structure.multipliers
         self._serves = False  # Whether the solver has a Jacobian that is worth a try.
 
     def solve(
@@ -147,5 +149,5 @@ class Newton:
         raise SolveError(f"{cause}. {BLOW_UP}")
 
     def _norm(self, rows: np.ndarray, weights: np.ndarray | None = None) -> float:
-        weights = self._solver.weights if weights is None else weights
+        weights = self._solver.weights * self._judged if weights is None else weights
         return math.sqrt(summed(self._system.comm, np.array([np.sum(rows**2 @ weights)]))[0])

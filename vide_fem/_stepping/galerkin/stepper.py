@@ -57,7 +57,7 @@ class Stepper:
         self.iterative, self.caution = self._solver.iterative, 1.0
         self._newton = None
         if nonlinear:
-            self._newton = Newton(system, matrix, self._solver, degree, self.structure.inert)
+            self._newton = Newton(system, matrix, self._solver, degree, self.structure)
         self.weigh(operators.volumes)
         self._terms = Terms(system, degree, rtol)
         self._counted = (0, 0)
