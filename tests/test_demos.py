@@ -23,7 +23,12 @@ def test_the_papers_examples_with_ordinary_elements():
 
 
 @pytest.mark.parametrize(
-    ("name", "tolerance"), [("heat_wave", 1e-4), ("duct_flow", 1e-3), ("population_front", 0.03)]
+    ("name", "tolerance"),
+    [
+        *(("heat_wave", 1e-4), ("duct_flow", 1e-3), ("population_front", 0.03)),
+        *(("subdiffusion", 1e-3), ("oldroyd_flow", 1e-3), ("lossy_wave", 1e-3), ("creep", 0.01)),
+        ("three_species", 1e-5),
+    ],
 )
 def test_physical_demos_agree_with_theory(tmp_path, name, tolerance):
     said = python(ROOT / f"demos/{name}.py", ranks=2, cwd=tmp_path)
