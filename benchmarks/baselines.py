@@ -6,6 +6,7 @@ there is one.
 """
 
 import itertools
+import math
 import time
 
 import numpy as np
@@ -14,7 +15,7 @@ from dolfinx import fem, mesh
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
-HEAT_SAMPLE = 128
+HEAT_SAMPLE, L1_BLOCK = 128, 32
 _CHOLESKY = {"ksp_type": "preonly", "pc_type": "cholesky"}
 _CG = {"ksp_type": "cg", "ksp_rtol": 1e-8, "ksp_initial_guess_nonzero": 1}
 SOLVERS = {
@@ -108,6 +109,41 @@ def heat(problem, times, solver, factor):
         marks.append(time.perf_counter())
     U.seconds_left = (steps - taken) * np.median(np.diff(marks))
     return U
+
+
+def l1(problem, steps, solver, factor, doubling=False):
+    """Caputo's derivative by the L1 formula, on the grid that Stynes, O'Riordan and Gracia (2017)
+    show to be best. Yields each time and solution.
+
+    The history is summed for a block of steps at once, by one matrix product. With ``doubling``
+    each step is rounded to a power of 2, so that a factorisation serves many steps.
+    """
+    _, U, bc = _start(problem)
+    [(derivative, mass)], x = problem.terms, U.x.petsc_vec
+    order, M, A = derivative.order, _matrix(mass, bc), _matrix(problem.A, bc)
+    lengths = np.diff(np.linspace(0, 1, steps + 1) ** ((2 - order) / order))
+    lengths = 2 ** np.round(np.log2(lengths)) if doubling else lengths
+    lengths /= lengths.sum()
+    times, S, load = np.append(0, np.cumsum(lengths)), M.copy(), _Load(problem, bc, factor)
+    ksp, changes, past = _solver(S, SOLVERS[solver]), np.empty((steps, x.local_size)), x.copy()
+    for first in range(0, steps, L1_BLOCK):
+        last = min(first + L1_BLOCK, steps)
+        k, ages = lengths[:last], times[first + 1 : last + 1, None] - times[:last]
+        with np.errstate(all="ignore"):  # Those of later steps are not used.
+            shares = -np.expm1((1 - order) * np.log1p(-np.minimum(k / ages, 1)))
+            weights = ages ** (1 - order) * shares / k / math.gamma(2 - order)
+        far = weights[:, :first] @ changes[:first]
+        for n, row, total in zip(range(first, last), weights, far, strict=True):
+            own = k[n] ** -order / math.gamma(2 - order)
+            if not n or k[n] != k[n - 1]:
+                A.copy(S, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+                S.axpy(own, M, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            changes[n], b = x.array_r, load(times[n + 1])
+            past.array[:] = own * changes[n] - total - row[first:n] @ changes[first:n]
+            M.multAdd(past, b, b)
+            ksp.solve(b, x)
+            changes[n] = x.array_r - changes[n]
+            yield min(times[n + 1], 1.0), U
 
 
 def bare(problem, times, solver, factor):

@@ -13,6 +13,8 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+import baselines
+
 
 def true_error(benchmark, error, steps=None):
     """That of Crank-Nicolson with these steps, or else of a run with ``error`` as its tolerance."""
@@ -22,10 +24,24 @@ def true_error(benchmark, error, steps=None):
     else:
         pairs = itertools.pairwise(vf.steps(problem, vf.Adaptive(1.0, error)))
         states = (b.at(b.t - s * (b.t - a.t)) for a, b in pairs for s in (0.93, 0.7, 0.4, 0))
+    return _largest(((state.t, state.u) for state in states), exact, norm)
+
+
+def l1_steps(benchmark, error, doubling):
+    """The steps of the L1 baseline for an error, from its order 1.5, and the error that they give."""
+    (problem, exact, norm), found, steps = _reference(benchmark, error / 100), error, 400
+    for _ in range(3):
+        steps = round(steps * (found / error) ** (1 / 1.5))
+        run = baselines.l1(problem, steps, "petsc", benchmark.factor, doubling)
+        found = _largest(run, exact, norm)
+    return steps, found
+
+
+def _largest(solutions, exact, norm):
     found = []
-    for state in states:
-        expected = next(x for x in exact if x.t >= state.t).at(state.t).u.x.array
-        found.append((norm(state.u.x.array - expected), norm(expected)))
+    for t, u in solutions:
+        expected = next(x for x in exact if x.t >= t).at(t).u.x.array
+        found.append((norm(u.x.array - expected), norm(expected)))
     return np.divide(*np.max(found, axis=0))
 
 

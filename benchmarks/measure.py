@@ -15,7 +15,7 @@ from vide_fem._space.algebra import linear
 import numpy as np
 
 import baselines
-from problems import Benchmark, Year
+from problems import Benchmark, Creep, Year
 
 
 def package(problem, T, steps=None, tol=None, scheme=None, source="exact", guess=None, rtol=None):
@@ -37,6 +37,8 @@ def run(name, benchmark, settings):
     if name == "vide_fem":
         result = package(problem, benchmark.T, **settings)
         u, extra = result.u, dataclasses.asdict(result.stats)
+    elif name == "l1":
+        *_, (_, u) = baselines.l1(problem, factor=benchmark.factor, **settings)
     else:  # The default grading for the benchmark's kernels.
         times = np.linspace(0, 1, settings["steps"] + 1) ** (2 / 1.3 + 0.5)
         u = getattr(baselines, name)(problem, times, settings["solver"], benchmark.factor)
@@ -50,7 +52,7 @@ def run(name, benchmark, settings):
 
 if __name__ == "__main__":
     name, kind, fields, settings = sys.argv[1], sys.argv[2], *map(json.loads, sys.argv[3:])
-    benchmark = {"Benchmark": Benchmark, "Year": Year}[kind](**fields)
+    benchmark = {"Benchmark": Benchmark, "Year": Year, "Creep": Creep}[kind](**fields)
     small = {"cells": 8, "T": 24.0} if kind == "Year" else {"cells": 8}
     brief = {"steps": 4} if "steps" in settings else {"tol": 1e-2}
     with warnings.catch_warnings(action="ignore"):  # This compiles the forms, on too few cells.

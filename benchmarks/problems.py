@@ -18,7 +18,8 @@ class Benchmark:
     """Two materials on the unit interval, square or cube, with zero boundary values and T = 1.
 
     load: "fixed", "moving", or "rough", which wanders over fine scales and has no structure.
-    variant: "", "P2", "unstructured", "five terms", "no A" or "semilinear".
+    variant: "", "P2", "unstructured", "five terms", "no A", "semilinear", or "Caputo", which has
+        a derivative of order 0.5 and no other memory.
     """
 
     cells: int
@@ -66,10 +67,13 @@ class Benchmark:
         def semilinear(w):
             return (g + 5 * w * (1 - w * w)) * v * ufl.dx
 
+        in_time = {"memory": [(vf.TemperedKernel(alpha, 1.0), B) for alpha, B in terms]}
+        if self.variant == "Caputo":
+            in_time = {"terms": [(vf.Derivative(0.5), u * v * ufl.dx)]}
         return vf.Problem(
             V,
             A=None if self.variant == "no A" else A,
-            memory=[(vf.TemperedKernel(alpha, 1.0), B) for alpha, B in terms],
+            **in_time,
             f=semilinear if self.variant == "semilinear" else g * v * ufl.dx,
             t=t,
             u0=lambda x: (1 + x[0]) * np.prod(np.sin(np.pi * x[: self.dim]), axis=0),
@@ -112,6 +116,31 @@ class Year:
             f=f,
             u0=10.0,
             bcs=[vf.Dirichlet(air, domain.facets("left"))] if self.outside == "value" else [],
+        )
+
+
+@dataclass(frozen=True)
+class Creep:
+    """A cube, clamped on one side and sheared on the other until t = 50. Its shear modulus is a
+    Prony series over four decades, and its bulk modulus is constant."""
+
+    cells: int
+
+    T = 100.0
+
+    def problem(self, comm: MPI.Comm = MPI.COMM_WORLD) -> vf.Problem:
+        domain = vf.box_domain([self.cells] * 3, comm=comm)
+        V = fem.functionspace(domain.mesh, ("Lagrange", 1, (3,)))
+        u, v, t = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Constant(domain.mesh, 0.0)
+        shear = 2 * ufl.inner(ufl.dev(ufl.sym(ufl.grad(u))), ufl.grad(v)) * ufl.dx
+        modulus = vf.PronyKernel([0.3, 0.25, 0.15, 0.1, 0.2], [10, 1, 0.1, 0.01, 0])
+        return vf.Problem(
+            V,
+            terms=[(vf.Convolution(modulus, 1), shear)],
+            A=2 * ufl.div(u) * ufl.div(v) * ufl.dx,
+            f=ufl.conditional(t < 50, 0.01, 0) * v[2] * domain.ds("right"),
+            t=t,
+            bcs=[vf.Dirichlet(0.0, domain.facets("left"))],
         )
 
 

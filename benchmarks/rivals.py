@@ -1,10 +1,10 @@
 """Time to reach a given error in 1D, against the packages voles and pycaputo.
 
 The problem is u' + beta * L u = 0 with alpha = 0.5 and u0 = 4 x (1 - x), where L is the P1
-Laplacian. It is also the Caputo equation D^1.5 u = -L u. The error is that of the time
-discretisation at t = 1, in the maximum norm. Each package works harder until it reaches 1e-8 or
-a run takes over 10 s: vide_fem by its tolerance, the others by their steps. voles runs with each of
-several degrees, and its best time counts.
+Laplacian. It is also the Caputo equation D^1.5 u = -L u. A second problem is subdiffusion,
+D^0.5 u = -L u. The error is that of the time discretisation at t = 1, in the maximum norm. Each
+package works harder until it reaches 1e-8 or a run takes over 10 s: vide_fem by its tolerance, the
+others by their steps. They run with each of several methods, and the best time counts.
 """
 
 import functools
@@ -23,20 +23,22 @@ from dolfinx import fem
 from matplotlib.figure import Figure
 from pycaputo import controller, derivatives, events, stepping
 from pycaputo.fode import caputo
-from scipy import linalg
+from scipy import linalg, special
 
 ALPHA, ERRORS, PATIENCE = 0.5, (1e-4, 1e-6, 1e-8), 10.0
 VOLES = [(3, 1), (4, 2), (5, 2), (5, 3)]  # Points in a step, at most 5, and the grading's order.
+PYCAPUTO = [(caputo.Trapezoidal, r) for r in (1.5, 2, 3)] + [(caputo.L1, 2), (caputo.L1, 3)]
 
 
 class Line:
-    def __init__(self, cells):
+    def __init__(self, cells, order):
         V = fem.functionspace(vf.box_domain([cells]).mesh, ("Lagrange", 1))
         u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), V.tabulate_dof_coordinates()[:, 0]
         forms = [u * v * ufl.dx, u.dx(0) * v.dx(0) * ufl.dx]
+        self.order, terms = order, {"terms": [(vf.Derivative(order), forms[0])], "A": forms[1]}
         self.problem = vf.Problem(
             V,
-            memory=[(vf.TemperedKernel(ALPHA), forms[1])],
+            **(terms if order < 1 else {"memory": [(vf.TemperedKernel(ALPHA), forms[1])]}),
             u0=lambda x: 4 * x[0] * (1 - x[0]),
             bcs=[vf.Dirichlet(0.0)],
         )
@@ -44,7 +46,8 @@ class Line:
         M, K = (fem.assemble_matrix(fem.form(a)).to_dense()[self.free][:, self.free] for a in forms)
         self.L, self.u0 = np.linalg.solve(M, K), (4 * x * (1 - x))[self.free]
         rates, modes = linalg.eigh(K, M)
-        self.exact = modes @ ([_mittag_leffler(r) for r in rates] * (modes.T @ M @ self.u0))
+        decay = special.erfcx(rates) if order == 0.5 else [_mittag_leffler(r) for r in rates]
+        self.exact = modes @ (decay * (modes.T @ M @ self.u0))
 
     def vide_fem(self, level):
         return vf.solve(self.problem, vf.Adaptive(1.0, 10.0 ** -(2 + level / 2))).u.x.array[
@@ -64,24 +67,27 @@ class Line:
         )
         return values[-1, -1]
 
-    def pycaputo(self, level):
-        """The implicit trapezoidal rule, given a linear solve as its manual advises."""
+    def pycaputo(self, level, kind=caputo.Trapezoidal, grading=1):
+        """An implicit method, given a linear solve as its manual advises."""
         L, N = self.L, _steps(level)
 
-        class Linear(caputo.Trapezoidal):
+        class Linear(kind):
             def solve(self, t, y0, c, r):
                 return np.linalg.solve(np.eye(len(L)) + c[:, None] * L, r)
 
+        control = controller.make_fixed_controller(1 / N, tstart=0.0, tfinal=1.0)
+        if grading != 1:
+            control = controller.make_graded_controller(0.0, 1.0, N, r=grading)
         method = Linear(
-            ds=(derivatives.CaputoDerivative(1 + ALPHA),) * len(L),
-            control=controller.make_fixed_controller(1 / N, tstart=0.0, tfinal=1.0),
+            ds=(derivatives.CaputoDerivative(self.order),) * len(L),
+            control=control,
             source=lambda t, y: -L @ y,
             source_jac=None,
             y0=(self.u0,),  # The initial rate is 0.
         )
-        done = [
-            e for e in stepping.evolve(method, dtinit=1 / N) if isinstance(e, events.StepCompleted)
-        ]
+        happened = stepping.evolve(method, dtinit=N**-grading)
+        done = [e for e in happened if isinstance(e, events.StepCompleted)]
+        assert abs(done[N].t - 1) < 1e-9
         return done[N].y
 
 
@@ -118,21 +124,27 @@ def _front(runs):
 
 
 def main(out):
-    figure = Figure((9, 3.8), dpi=110, layout="constrained")
-    for axes, cells in zip(figure.subplots(1, 2, sharey=True), (9, 64), strict=True):
-        line = Line(cells)
-        degrees = [functools.partial(line.voles, points=p, order=q) for p, q in VOLES]
-        packages = {"vide_fem": [line.vide_fem], "pycaputo": [line.pycaputo], "voles": degrees}
-        if cells > 9:
-            del packages["voles"]  # It takes singular kernels for 8 unknowns at most.
+    figure, cases = (
+        Figure((12, 3.8), dpi=110, layout="constrained"),
+        [(9, 1.5), (64, 1.5), (64, 0.5)],
+    )
+    for axes, (cells, order) in zip(figure.subplots(1, 3, sharey=True), cases, strict=True):
+        line, title = Line(cells, order), f"order {order}, {cells} cells"
+        packages = {"vide_fem": [line.vide_fem], "pycaputo": [line.pycaputo]}
+        if order < 1:
+            packages["pycaputo"] += [
+                functools.partial(line.pycaputo, kind=kind, grading=r) for kind, r in PYCAPUTO
+            ]
+        if cells == 9:  # It takes singular kernels for 8 unknowns at most.
+            packages["voles"] = [functools.partial(line.voles, points=p, order=q) for p, q in VOLES]
         for name, solvers in packages.items():
             runs = _front([run for solve in solvers for run in _runs(solve, line.exact)])
             times = [next((f"{t:.3g} s" for t, e in runs if e < x), "not reached") for x in ERRORS]
             found = "".join(f"{x:.0e}: {t:<13}" for x, t in zip(ERRORS, times, strict=True))
             last = f"best: {runs[-1][1]:.1e} in {runs[-1][0]:.3g} s"
-            print(f"{cells:>2} cells, {name:<9} {found} {last}", flush=True)
+            print(f"{title:<20} {name:<9} {found} {last}", flush=True)
             axes.loglog(*np.transpose(runs), "o-", markersize=4, label=name)
-        axes.set(title=f"{cells} cells", xlabel="seconds", ylabel="error at t = 1")
+        axes.set(title=title, xlabel="seconds", ylabel="error at t = 1")
         axes.grid(alpha=0.3)
         axes.legend()
     figure.savefig(out / "work_precision.png")

@@ -12,8 +12,8 @@ from dataclasses import replace
 
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
 
-from errors import solver_tolerance, steps_for, true_error
-from problems import Benchmark, Year
+from errors import l1_steps, solver_tolerance, steps_for, true_error
+from problems import Benchmark, Creep, Year
 from timing import HERE, OUT, baseline, compare, measure, ours, report
 
 SQUARE, MOVING = Benchmark(256), Benchmark(256, load="moving")
@@ -71,6 +71,30 @@ def variants():
         compare(f"{what}: time / heat", run, baseline("heat", benchmark, graded["steps"]))
 
 
+def caputo():
+    square, checked = (Benchmark(cells, variant="Caputo") for cells in (256, 64))
+    run = ours(square, tol=1e-5)
+    counts = f"{run['steps']} steps, {run['iterations']} solves"
+    report("Caputo, 1e-5: true error / tolerance", true_error(checked, 1e-5) / 1e-5, counts)
+    for name, doubling in (("L1 with doubling steps", True), ("graded L1", False)):
+        steps, error = l1_steps(checked, 1e-5, doubling)
+
+        def l1(steps, solver, doubling=doubling):
+            return measure("l1", square, steps=steps, solver=solver, doubling=doubling)
+
+        trial = steps if doubling else 16
+        theirs = l1(steps, min(("mumps", "petsc"), key=lambda x: l1(trial, x)["seconds"]))
+        assert abs(theirs["norm"] / run["norm"] - 1) < 1e-3, "The two runs disagree."
+        compare(f"Caputo: {name}, N {steps}, error {error:.1e} / ours", theirs, run)
+
+
+def creep():
+    run = ours(Creep(46), ranks=2, tol=1e-4)
+    counts = f"{run['steps']} steps, {run['seconds']:.0f} s, {run['bytes'] / 1e9:.1f} GB"
+    solves = run["steps"] + run["rejected_steps"]
+    report("Creep, 311,469 dofs, 2 ranks: cycles for each step", run["iterations"] / solves, counts)
+
+
 def fixed():
     few, many = (ours(SQUARE, steps=N) for N in (1024, 10240))
     compare("CN, 256^2, N 1024: time / heat", few, baseline("heat", SQUARE, 1024))
@@ -119,7 +143,19 @@ def rivals():
 
 
 if __name__ == "__main__":
-    usual = (accuracy, large, year, variants, fixed, baselines, guesses, sweeps, reading)
+    usual = (
+        accuracy,
+        large,
+        year,
+        variants,
+        caputo,
+        creep,
+        fixed,
+        baselines,
+        guesses,
+        sweeps,
+        reading,
+    )
     groups = {group.__name__: group for group in (*usual, rivals)}
     chosen = sys.argv[1:] or [group.__name__ for group in usual]
     if unknown := set(chosen) - set(groups):

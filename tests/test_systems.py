@@ -162,6 +162,23 @@ def test_creep_and_recovery_of_a_bar(cells, grid):
     assert result.stats.iterations < 60 * result.n
 
 
+def test_multigrid_leaves_a_clamped_face_where_it_is():
+    s = Space([5, 5, 5], 2, shape=(3,))
+    problem = solid(
+        s,
+        vf.PronyKernel([1, 9], [0, 1]),
+        A=s.number(5e11) * div(s.u) * div(s.v) * dx,
+        bcs=[vf.Dirichlet(0.0, s.domain.facets("left"))],
+    )
+    found, expected = (
+        vf.solve(problem, vf.Adaptive(4.0, 1e-6), petsc_options=x, save_at=[1])
+        for x in (None, LARGE)
+    )
+    assert "gamg" in found.stats.solver
+    assert found.at(1).error(expected.at(1).u) < 3e-6 * expected.at(1).norm()
+    assert found.at(1).probe([0, 0.3, 0.4]) == pytest.approx([0, 0, 0], abs=1e-18)
+
+
 def dynamic(comm, v0=1.0, order=1.5):
     s = Mixed([3, 2], *TAYLOR_HOOD, comm=comm)
     (u, _), (v, _) = s.u, s.v

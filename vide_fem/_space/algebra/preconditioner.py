@@ -44,6 +44,11 @@ class Preconditioner:
         """The method in use."""
         return self._method.name if not self._chosen else self._method.description
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether that is a factorisation."""
+        return self._method.kind == "direct"
+
     def outdate(self) -> None:
         """Note that the matrix has new entries."""
         self._outdated = True

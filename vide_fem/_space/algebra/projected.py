@@ -27,7 +27,8 @@ _AGEING = 0.1  # The weight of each of those, against the one after it.
 _BINS = 512  # Of the sketches: enough to keep a full basis well conditioned.
 _PATIENCE = 40  # New vectors after which the error must have halved.
 _NEW = 1e-8  # Of a vector, the least part outside the basis that is not rounding.
-_ROUNDING = 1e-10  # An error that stays below this part of the solution is put down to rounding.
+_ROUNDING = 1e-10  # An error that stays below this part of the solution is put down to rounding,
+_ILL_CONDITIONED = 1e-5  # and below this if a new factorisation does no better, as in a thin beam.
 _COLUMNS = 2048  # Entries of each vector that one pass keeps in cache.
 
 
@@ -109,6 +110,7 @@ class Projected:
                 self._compress(projected)
                 continue
             z = self._preconditioner(self._leading_residual(C, Y, R, target))
+            z[self._dofs] = 0  # Coarse levels with rigid motions reach the held dofs too.
             z = self._add(z, R, projected)
             error, new = np.linalg.norm(z), len(z) > len(Y.T)
             energies = self._reduced[:, : len(z), : len(z)] @ z @ z
@@ -117,7 +119,10 @@ class Projected:
             best, waited = (error, 0) if error < best / 2 else (best, waited + 1)
             if not done and (waited == _PATIENCE or not new):
                 done = error <= _ROUNDING * np.linalg.norm(Y)
-                if not done and not self._preconditioner.give_up():
+                stuck = not done and not self._preconditioner.give_up()
+                if stuck and self._preconditioner.is_exact:
+                    done = error <= _ILL_CONDITIONED * np.linalg.norm(Y)
+                if stuck and not done:
                     raise SolveError(
                         "The linear solve did not converge. Check the signs of the forms, or take "
                         "shorter steps"
