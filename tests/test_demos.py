@@ -3,11 +3,15 @@
 import re
 import shutil
 
+import vide_fem as vf
+
+import mpmath
 import numpy as np
 import pytest
+import ufl
 
 from cases import numbers
-from helpers import ROOT, python
+from helpers import ROOT, Space, python
 
 pytestmark = pytest.mark.serial
 
@@ -56,6 +60,24 @@ def test_readme_example(tmp_path):
     shutil.copytree(ROOT / "meshes", tmp_path / "meshes")
     said = python("-c", example, ranks=2, cwd=tmp_path)
     assert re.search(r"# (0\.\d+)", example)[1] in said
+
+
+def test_the_arguments_in_the_list_of_models():
+    """All must run. The two kinds of tempering are checked against Laplace inversion too."""
+    s, found = Space([3]), []
+    names = {"vf": vf, "D": vf.Derivative, "C": vf.Convolution, "v": s.v, "dx": ufl.dx}
+    names |= {"M": s.mass, "L": s.mass, "E": s.mass, "a": 0.6, "b": 0.3, "kappa": 2.0}
+    names |= dict.fromkeys(["c", "g", "r", "tau", "rho", "v0"], 0.7)
+    names |= dict.fromkeys(["beta", "kernel"], vf.TemperedKernel(0.5, 1.0))
+    names |= {"moduli": [1, 2], "rates": [1, 9]}
+    text = (ROOT / "docs/models.md").read_text(encoding="utf-8")
+    for arguments in re.findall(r"\| `((?:terms|memory|A)=.*?)` \|", text):
+        problem = vf.Problem(s.V, u0=1.0, **eval(f"dict({arguments})", names))
+        found.append(vf.solve(problem, vf.Adaptive(1.0, 1e-6)).integral())
+    assert len(found) == 21
+    for value, less in zip(found[-2:], (0, 2**0.6), strict=True):
+        expected = mpmath.invertlaplace(lambda z: (z + 2) ** -0.4 / ((z + 2) ** 0.6 + 1 - less), 1)  # noqa: B023
+        assert value == pytest.approx(float(expected), abs=3e-6)
 
 
 def test_starter_case_from_an_installed_copy(tmp_path):
