@@ -111,18 +111,16 @@ def heat(problem, times, solver, factor):
     return U
 
 
-def l1(problem, steps, solver, factor, doubling=False):
-    """Caputo's derivative by the L1 formula, on the grid that Stynes, O'Riordan and Gracia (2017)
-    show to be best. Yields each time and solution.
+def l1(problem, steps, solver, factor, grading):
+    """Caputo's derivative by the L1 formula on a graded grid. Yields each time and solution.
 
-    The history is summed for a block of steps at once, by one matrix product. With ``doubling``
-    each step is rounded to a power of 2, so that a factorisation serves many steps.
+    Each step is rounded to a power of 2, so that a factorisation serves many steps. The history is
+    summed for a block of steps at once, by one matrix product.
     """
     _, U, bc = _start(problem)
     [(derivative, mass)], x = problem.terms, U.x.petsc_vec
     order, M, A = derivative.order, _matrix(mass, bc), _matrix(problem.A, bc)
-    lengths = np.diff(np.linspace(0, 1, steps + 1) ** ((2 - order) / order))
-    lengths = 2 ** np.round(np.log2(lengths)) if doubling else lengths
+    lengths = 2 ** np.round(np.log2(np.diff(np.linspace(0, 1, steps + 1) ** grading)))
     lengths /= lengths.sum()
     times, S, load = np.append(0, np.cumsum(lengths)), M.copy(), _Load(problem, bc, factor)
     ksp, changes, past = _solver(S, SOLVERS[solver]), np.empty((steps, x.local_size)), x.copy()

@@ -27,12 +27,12 @@ def true_error(benchmark, error, steps=None):
     return _largest(((state.t, state.u) for state in states), exact, norm)
 
 
-def l1_steps(benchmark, error, doubling):
-    """The steps of the L1 baseline for an error, from its order 1.5, and the error that they give."""
+def l1_steps(benchmark, error, grading):
+    """The steps of the L1 baseline for an error, from its order 1.5, and their true error."""
     (problem, exact, norm), found, steps = _reference(benchmark, error / 100), error, 400
     for _ in range(3):
         steps = round(steps * (found / error) ** (1 / 1.5))
-        run = baselines.l1(problem, steps, "petsc", benchmark.factor, doubling)
+        run = baselines.l1(problem, steps, "petsc", benchmark.factor, grading)
         found = _largest(run, exact, norm)
     return steps, found
 

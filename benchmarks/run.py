@@ -76,16 +76,15 @@ def caputo():
     run = ours(square, tol=1e-5)
     counts = f"{run['steps']} steps, {run['iterations']} solves"
     report("Caputo, 1e-5: true error / tolerance", true_error(checked, 1e-5) / 1e-5, counts)
-    for name, doubling in (("L1 with doubling steps", True), ("graded L1", False)):
-        steps, error = l1_steps(checked, 1e-5, doubling)
+    # In theory the grading 3 is best. At this error, a stronger one takes fewer steps.
+    steps, error, grading = min((*l1_steps(checked, 1e-5, x), x) for x in (3.5, 4, 5))
 
-        def l1(steps, solver, doubling=doubling):
-            return measure("l1", square, steps=steps, solver=solver, doubling=doubling)
+    def l1(steps, solver):
+        return measure("l1", square, steps=steps, solver=solver, grading=grading)
 
-        trial = steps if doubling else 16
-        theirs = l1(steps, min(("mumps", "petsc"), key=lambda x: l1(trial, x)["seconds"]))
-        assert abs(theirs["norm"] / run["norm"] - 1) < 1e-3, "The two runs disagree."
-        compare(f"Caputo: {name}, N {steps}, error {error:.1e} / ours", theirs, run)
+    theirs = l1(steps, min(("mumps", "petsc"), key=lambda x: l1(steps // 4, x)["seconds"]))
+    assert abs(theirs["norm"] / run["norm"] - 1) < 1e-3, "The two runs disagree."
+    compare(f"Caputo: L1, N {steps}, grading {grading}, error {error:.1e} / ours", theirs, run)
 
 
 def creep():

@@ -6,9 +6,9 @@ One end vibrates. Once the start has passed, the wave is sin(omega t - k x) with
 wave number k = omega / sqrt(1 + loss (i omega)^order).
 """
 
-import vide_fem as vf
-
 import math
+
+import vide_fem as vf
 
 import numpy as np
 import ufl

@@ -5,9 +5,9 @@
 The mean square distance grows as t^order, and a peak stays where the drop was.
 """
 
-import vide_fem as vf
-
 import math
+
+import vide_fem as vf
 
 import ufl
 from dolfinx import fem

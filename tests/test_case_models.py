@@ -75,12 +75,14 @@ def zener(z):
             lambda z, y: y,
         ),
         (
-            f'initial_rate = "sin(x)"\ndiffusion = 1{MEMORY}alpha = 0.5\nderivative = 2\nreaction = 1',
+            f'initial_rate = "sin(x)"\ndiffusion = 1{MEMORY}alpha = 0.5\nderivative = 2\n'
+            "reaction = 1",
             lambda z: (1 + z**0.5 + z**-0.5) / (z + z**1.5 + 1),
             lambda z, y: y,
         ),
         (
-            f"capacity = 0\ndiffusion = 1{MEMORY}alpha = 0.6\ntau = 0.5\nderivative = 1\ndiffusion = 3",
+            f"capacity = 0\ndiffusion = 1{MEMORY}alpha = 0.6\ntau = 0.5\nderivative = 1\n"
+            "diffusion = 3",
             lambda z: zener(z) / z / (1 + zener(z)),
             lambda z, y: 0 * z,
         ),

@@ -66,7 +66,7 @@ def test_an_input_is_never_replaced(tmp_path, capsys, command, name, use):
 
 @pytest.mark.parametrize(
     ("module", "name", "status"),
-    [(build, "box_domain", "interrupted"), (runner, "plot_field", "done")],
+    [(build, "domain_of", "interrupted"), (runner, "plot_field", "done")],
 )
 def test_a_signal_outside_the_steps(tmp_path, monkeypatch, module, name, status):
     usual = getattr(module, name)

@@ -279,7 +279,7 @@ def test_singular_systems_are_named(options):
 def test_crank_nicolson_says_what_it_cannot_solve():
     s = Space([3])
     for problem in (s.problem(terms=[(D(0.5), s.mass)]), flow(Mixed([3, 2], *TAYLOR_HOOD))):
-        with pytest.raises(vf.InputError, match="Crank-Nicolson needs.*DiscontinuousGalerkin"):
+        with pytest.raises(vf.InputError, match=r"Crank-Nicolson needs.*DiscontinuousGalerkin"):
             vf.solve(problem, vf.Graded(1.0, 4), scheme=vf.CrankNicolson())
 
 

@@ -1,8 +1,10 @@
 """Finite elements for evolution equations with memory, on FEniCSx."""
 
 from . import _environment  # noqa: F401
+from ._app.fit.fit import fit
+from ._app.output.curves import plot_series
 from ._app.output.fields import FieldWriter
-from ._app.output.plots import animate, plot_field, plot_series
+from ._app.output.plots import animate, plot_field
 from ._app.output.series import SeriesWriter
 from ._app.simulation import Simulation
 from ._app.study.converge import converge
@@ -56,6 +58,7 @@ __all__ = [
     "animate",
     "box_domain",
     "converge",
+    "fit",
     "manufacture",
     "merge_sweep",
     "plot_field",

@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 from .._errors import InputError, Interrupted, SolveError
 from .._version import __version__
-from . import commands
+from .commands import COMMANDS
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -71,7 +71,7 @@ def _parser() -> argparse.ArgumentParser:
 
     def command(name: str, purpose: str, case: bool = False) -> argparse.ArgumentParser:
         sub = subparsers.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
-        sub.set_defaults(command=getattr(commands, f"{name}_command"))
+        sub.set_defaults(command=COMMANDS[name])
         if case:
             sub.add_argument("case", type=Path, help="the case file")
             sub.add_argument(
@@ -115,9 +115,36 @@ def _parser() -> argparse.ArgumentParser:
     sweep.add_argument(
         "--shard", type=_shard, metavar="I/N", help="run one of N parts, for job arrays"
     )
+    sweep.add_argument(
+        "--at", metavar="TIMES", help="also tabulate at these times, given as values"
+    )
     command("merge", "write a sweep's table and plots so far").add_argument("folder", type=Path)
     converge = command("converge", "measure errors and orders", case=True)
     levels = converge.add_mutually_exclusive_group(required=True)
     levels.add_argument("--steps", type=_counts, metavar="16,32,64", help="numbers of steps")
     levels.add_argument("--cells", type=_counts, metavar="8,16,32", help="numbers of cells along x")
+    levels.add_argument("--refine", type=_counts, metavar="0,1,2", help="halvings of any mesh")
+    _add_fit_options(command("fit", "fit parameters to measurements", case=True))
     return parser
+
+
+def _add_fit_options(fit: argparse.ArgumentParser) -> None:
+    fit.add_argument(
+        "--data",
+        type=Path,
+        required=True,
+        metavar="FILE",
+        help="the time, then columns named as in series.csv",
+    )
+    for flag, value, purpose in (
+        ("--vary", "NAME[=LOW:HIGH]", "a parameter to fit, with bounds if you like"),
+        ("--sigma", "[COLUMN=]VALUE", "the standard deviation of all data, or of a column"),
+        ("--column", "NAME=HEADER", "fit NAME of series.csv to this column, and skip the others"),
+        ("--read", "KEY=VALUE", "how to read the file, as in [series]: time, unit, start, missing"),
+    ):
+        needed = flag == "--vary"
+        fit.add_argument(
+            flag, action="append", default=[], required=needed, metavar=value, help=purpose
+        )
+    fit.add_argument("--ranks-per-point", type=int, default=1, metavar="R", help="default: 1")
+    fit.add_argument("--max-runs", type=int, metavar="N", help="default: 60 (parameters + 1)")

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import re
 import warnings
 from pathlib import Path
 from typing import Any
@@ -19,8 +20,12 @@ from .._time.grids import Adaptive
 from .case.build import Builder
 from .case.case import Case, naming
 from .files import exclusive, protect, read_json, write_json
+from .output.curves import plot_line, plot_series
 from .output.fields import FieldWriter
-from .output.plots import animate, plot_field, plot_series
+from .output.figures import time_label
+from .output.lines import LINE_NAME, Line, LineWriter
+from .output.plots import animate, plot_field
+from .output.series import STATISTICS
 from .output.summary import changes, versions
 from .simulation import Simulation, series_writer, states
 
@@ -45,11 +50,12 @@ def run_case(
     builder = Builder(comm)
 
     def check() -> bool:
-        protect([case.path, *case.files, *builder.files], out, _RESULTS)
+        protect([case.path, *case.files, *builder.files], out, _results(case, out))
         return _inspect(case, out, resume, overwrite)
 
     on_root(comm, check)
-    simulation = builder(case)
+    simulation, lines = builder(case), builder.lines(case)
+    domain = builder.domain(case)
     earlier = on_root(comm, check)  # A mesh may have further files.
     if earlier and overwrite:  # Nothing is deleted until the new case is known to start.
         trial: dict[str, Any] = {"petsc_options": None}
@@ -63,14 +69,24 @@ def run_case(
         def claim() -> None:
             out.mkdir(parents=True, exist_ok=True)
             stack.enter_context(exclusive(out))
-            for file in _files(
-                out, ".*.partial", "fields/.*.partial", *(_RESULTS if overwrite else ())
-            ):
+            partial = (".*.partial", "fields/.*.partial", "lines/.*.partial")
+            for file in _files(out, *partial, *(_results(case, out) if overwrite else ())):
                 file.unlink()
 
         on_root(comm, claim)
         with naming(case.path):
-            return _solve(case, simulation, out, comm)
+            return _solve(
+                case, simulation, lines, domain.cell_tags if domain.regions else None, out
+            )
+
+
+def _results(case: Case, out: Path) -> list[str]:
+    """With the files of this case's lines, and of those of the run before."""
+    names = list(case.output["lines"])
+    with contextlib.suppress(OSError, InputError, KeyError, TypeError):
+        names += read_json(out / "summary.json", FORMAT)["case"]["output"]["lines"]
+    names = [x for x in names if re.fullmatch(LINE_NAME, x)]
+    return [*_RESULTS, *(f"lines/{name}.{kind}" for name in names for kind in ("csv", "png"))]
 
 
 def _files(out: Path, *patterns: str) -> list[Path]:
@@ -81,7 +97,7 @@ def _inspect(case: Case, out: Path, resume: bool, overwrite: bool) -> bool:
     """Whether the folder holds results. Refuses if those may not be touched."""
     if out.exists() and not out.is_dir():
         raise InputError(f"--out {out} is a file. Name a folder.")
-    if not _files(out, *_RESULTS):
+    if not _files(out, *_results(case, out)):
         return False
     if not (resume or overwrite):
         raise InputError(
@@ -104,18 +120,22 @@ def _identity(resolved: dict[str, Any], case: Case) -> dict[str, Any]:
     """What must stay the same on resuming. The checkpoint itself compares the files' content
     and the scheme.
     """
-    used = case.physical_parameters
+    used, shape = case.physical_parameters, resolved["mesh"].keys() - {"file", "boundaries", "tags"}
+    recorded = ("probes", "fluxes", "interval", "lines", *STATISTICS)
     return {
         "parameters": {x: value for x, value in resolved["parameters"].items() if x in used},
-        "mesh": {x: resolved["mesh"].get(x) for x in ("cells", "size", "degree")},
+        "mesh": {x: resolved["mesh"][x] for x in sorted(shape)},
         **{x: resolved[x] for x in ("equation", "memory", "boundary")},
         "solver": {"history": resolved["solver"]["history"]},
-        "output": {x: resolved["output"].get(x) for x in ("probes", "fluxes", "interval")},
+        "output": {x: resolved["output"][x] for x in recorded if resolved["output"].get(x)},
     }
 
 
-def _solve(case: Case, simulation: Simulation, out: Path, comm: MPI.Comm) -> dict[str, Any]:
-    output, end = case.output, case.grid.T
+def _solve(
+    case: Case, simulation: Simulation, lines: dict[str, Line], regions: Any, out: Path
+) -> dict[str, Any]:
+    output, end, comm = case.output, case.grid.T, simulation.problem.V.mesh.comm
+    profiles = LineWriter(out / "lines", lines, [*output["times"], end])
     frames = np.linspace(0, end, _FRAMES + 1).tolist() if output["animation"] else []
     series = series_writer(simulation, out / "series.csv")
     checkpoints = Checkpoints(
@@ -144,14 +164,15 @@ def _solve(case: Case, simulation: Simulation, out: Path, comm: MPI.Comm) -> dic
             for state in run:
                 if row is None:
                     times = [*output["times"], *(t for t in frames if t >= state.t), end]
-                    fields = FieldWriter(out / "fields.pvd", times, resume=True)
+                    fields = FieldWriter(out / "fields.pvd", times, resume=True, regions=regions)
                     used = as_data(state._run.scheme) | {"rtol": state._run.rtol}
                     used["scheme"] = used.pop("name")
                     report(case=case.resolved | {"solver": case.solver | used})
                 row = series.write(state)
                 fields.write(state)
+                profiles.write(state)
         assert state is not None
-        _draw(case, state, out, comm)
+        _draw(case, state, regions, out)
     except (SolveError, InputError, OSError, KeyboardInterrupt) as error:
         if state is not None or isinstance(error, Interrupted):
             status = (
@@ -169,8 +190,16 @@ def _solve(case: Case, simulation: Simulation, out: Path, comm: MPI.Comm) -> dic
     return summary
 
 
-def _draw(case: Case, state: State, out: Path, comm: MPI.Comm) -> None:
-    plot_field(state.u, out / "field.png", f"u at t = {state.t:.6g}")
-    on_root(comm, lambda: plot_series(out / "series.csv", out / "series.png"))
-    if case.output["animation"]:
-        on_root(comm, lambda: animate(out / "fields.pvd", out / "animation.gif"))
+def _draw(case: Case, state: State, regions: Any, out: Path) -> None:
+    units = case.output["units"]
+    title = f"u at {time_label(state.t, units)}"
+    plot_field(state.u, out / "field.png", title, units=units, regions=regions)
+
+    def from_files() -> None:
+        plot_series(out / "series.csv", out / "series.png", units=units)
+        for name in case.output["lines"]:
+            plot_line(out / f"lines/{name}.csv", units)
+        if case.output["animation"]:
+            animate(out / "fields.pvd", out / "animation.gif", units=units)
+
+    on_root(state._mesh.comm, from_files)

@@ -1,25 +1,30 @@
 """A problem with its grid and what to record: the unit of work of runs and studies."""
 
-from collections.abc import Generator, Mapping
+from collections.abc import Callable, Collection, Generator, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from .._errors import InputError
+from mpi4py import MPI
+
+from .._errors import InputError, real
 from .._space.problem.problem import Problem
 from .._stepping.loop import steps
 from .._stepping.state import State
-from .output.series import Recorder, SeriesWriter
+from .output.series import STATISTICS, Recorder, SeriesWriter
+
+_RECORDED = ("probes", "fluxes", "exact", *STATISTICS)
 
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """What the callable of `sweep` or `converge` returns. A pair (problem, grid) serves too.
+    """What the callable of `sweep`, `converge` or `fit` returns. A pair (problem, grid) serves too.
 
     Args:
-        probes, fluxes, exact: What to record, as for `SeriesWriter`.
+        probes, fluxes, means, maxima, minima, exact: What to record, as for `SeriesWriter`.
         options: Further arguments of `steps`, such as ``{"rtol": 1e-10}``.
         interval: Of the rows of the series, as for `SeriesWriter`.
+        times: Those at which a sweep tabulates all its points, besides the end.
     """
 
     problem: Problem
@@ -29,9 +34,38 @@ class Simulation:
     exact: Any = None
     options: Mapping[str, Any] = field(default_factory=dict)
     interval: float | None = None
+    means: Mapping[str, Any] = field(default_factory=dict)
+    maxima: Mapping[str, Any] = field(default_factory=dict)
+    minima: Mapping[str, Any] = field(default_factory=dict)
+    times: Sequence[float] = ()
 
     def __post_init__(self) -> None:
-        Recorder(self.probes, self.fluxes, self.exact)  # Checks the names.
+        recorder_of(self)  # Checks the names.
+        if any(real("Each of the times", t) < 0 for t in self.times):
+            raise InputError("The times of a Simulation must not be negative.")
+
+
+def recorder_of(simulation: Simulation) -> Recorder:
+    """What measures the rows of its series."""
+    return Recorder(**{x: getattr(simulation, x) for x in _RECORDED})
+
+
+class Timed:
+    """Measures the rows of a simulation at some times, or ``only`` some of their columns."""
+
+    def __init__(
+        self, simulation: Simulation, times: Iterable[float], only: Collection[str] | None = None
+    ) -> None:
+        self._recorder, self._only = recorder_of(simulation), only
+        self._pending = sorted(set(times), reverse=True)
+        self.rows: list[dict[str, float]] = []
+
+    def take(self, state: State) -> None:
+        """Pass it every state. Collective."""
+        while self._pending and self._pending[-1] <= state.t * (1 + 1e-14):
+            t = self._pending.pop()
+            row = self._recorder(state.at(t) if t < state.t else state, self._only)
+            self.rows.append(row | {"t": t})
 
 
 def states(simulation: Simulation, **more: Any) -> Generator[State, None, None]:
@@ -41,8 +75,16 @@ def states(simulation: Simulation, **more: Any) -> Generator[State, None, None]:
 
 def series_writer(simulation: Simulation, path: Path) -> SeriesWriter:
     """A writer of what the simulation records, which goes on from what the file holds."""
-    watched = {x: getattr(simulation, x) for x in ("probes", "fluxes", "exact", "interval")}
+    watched = {x: getattr(simulation, x) for x in (*_RECORDED, "interval")}
     return SeriesWriter(path, resume=True, **watched)
+
+
+def built_on(build: Callable, point: Mapping[str, Any], comm: MPI.Comm) -> Simulation:
+    """What a user's callable makes of a point, on the communicator of a group."""
+    simulation = as_simulation(build(dict(point), comm))
+    if MPI.Comm.Compare(simulation.problem.V.mesh.comm, comm) > MPI.CONGRUENT:
+        raise InputError("The mesh must be made on the communicator that the callable is given.")
+    return simulation
 
 
 def as_simulation(built: Any) -> Simulation:

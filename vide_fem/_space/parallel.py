@@ -80,6 +80,14 @@ def summed_together(comm: MPI.Comm, *arrays: np.ndarray) -> list[np.ndarray]:
     return [part.reshape(array.shape) for part, array in zip(parts, arrays, strict=True)]
 
 
+def machine_memory() -> int:
+    """The bytes that this machine, or the container, has."""
+    total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    with contextlib.suppress(OSError, ValueError), open("/sys/fs/cgroup/memory.max") as file:
+        total = min(total, int(file.read()))
+    return total
+
+
 def one_blas_thread_per_rank() -> None:
     """Under mpirun, keep BLAS from starting a thread per core on every rank.
 

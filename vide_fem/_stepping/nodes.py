@@ -2,12 +2,13 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._space.problem.timeline import BOUNDARY, COEFFICIENT, LOAD
-from .._time.grids import Graded, Grid, default_grading, graded_times, with_found
+from .._time.grids import Graded, Grid, Replay, default_grading, graded_times, with_found
 from .._time.operators import shortest_step
 from .._time.signals.knots import TWINS
 from .system import System
@@ -46,6 +47,11 @@ def grading(system: System, grid: Graded, order: int) -> float:
     return grid.gamma or gamma
 
 
+def anchors(system: System, end: float, breakpoints: Sequence[float]) -> np.ndarray:
+    """The start, the times at which data are not smooth, and the end."""
+    return np.array([0.0, *with_found(breakpoints, system.timeline.knots(0.0, end)[0], end), end])
+
+
 def place_nodes(system: System, grid: Grid, order: int, adopts: bool) -> Nodes:
     """The nodes for a scheme's order. With ``adopts``, jumps that are found become restarts."""
     timeline, automatic = system.timeline, isinstance(grid, Graded) and grid.gamma is None
@@ -61,6 +67,9 @@ def place_nodes(system: System, grid: Grid, order: int, adopts: bool) -> Nodes:
         times, restarts = graded_times(grid, system.smoothness), grid.breakpoints
     else:
         times, restarts = np.asarray(grid), ()
+        if isinstance(grid, Replay):
+            times = grid.through(anchors(system, grid.T, grid.breakpoints))
+            restarts = with_found(grid.breakpoints, timeline.knots(0.0, grid.T)[1], grid.T)
         within = _SUDDEN * times[-1] / (len(times) - 1)
     if not adopts:
         return Nodes(times, tuple(restarts), 0.0, automatic)

@@ -17,7 +17,7 @@ from .._space.measure.measure import Measurements
 from .._space.parallel import lasting
 from .._space.problem.data import Resolution
 from .._space.problem.problem import Problem, facet_indices
-from .._time.grids import Adaptive, Graded, Grid, end_of, given_times
+from .._time.grids import Adaptive, Graded, Grid, Replay, end_of, given_times
 from .scheme import Record, Scheme
 from .schemes import as_data, choose
 from .stats import Stats
@@ -54,7 +54,9 @@ class Run:
             raise InputError(f'history must be "compressed" or "full", not {history!r}.')
         if rtol is not None and not 1e-14 <= (rtol := real("rtol", rtol)) < 1:
             raise InputError(f"rtol must lie in [1e-14, 1), not {rtol:g}.")
-        self.grid: Grid = grid if isinstance(grid, Graded | Adaptive) else given_times(grid)
+        self.grid: Grid = (
+            grid if isinstance(grid, Graded | Adaptive | Replay) else given_times(grid)
+        )
         self.end = end_of(self.grid)
         self.problem, self.history = problem, history
         self._given = (scheme, rtol, petsc_options)

@@ -71,6 +71,18 @@ class State:
         """The integral over the domain, or over a measure such as ``domain.ds("rim")``."""
         return self._run.measurements.integral(self._values, measure)
 
+    def mean(self, measure: ufl.Measure | None = None) -> Any:
+        """That integral over the size of the part."""
+        return self._run.measurements.mean(self._values, measure)
+
+    def maximum(self, measure: ufl.Measure | None = None) -> Any:
+        """The largest value on the domain or on a part, between the nodes too."""
+        return self._run.measurements.extreme(self._values, measure, 1.0)
+
+    def minimum(self, measure: ufl.Measure | None = None) -> Any:
+        """The least value, like `maximum`."""
+        return self._run.measurements.extreme(self._values, measure, -1.0)
+
     def norm(
         self, kind: str = "L2", measure: ufl.Measure | None = None, field: int | None = None
     ) -> float:

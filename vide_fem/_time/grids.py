@@ -79,7 +79,29 @@ class Adaptive:
         object.__setattr__(self, "breakpoints", _inside(self.breakpoints, self.T))
 
 
-Grid = Graded | Adaptive | np.ndarray
+@dataclass(frozen=True, eq=False)
+class Replay:
+    """The ``times`` of another run, stretched so that its ``anchors`` fall on those of this one."""
+
+    T: float
+    breakpoints: Sequence[float]
+    times: np.ndarray
+    anchors: np.ndarray
+
+    def through(self, anchors: np.ndarray) -> np.ndarray:
+        """The times for these anchors, which run from 0 to ``T``."""
+        if len(anchors) != len(self.anchors):
+            return np.array(
+                [
+                    0,
+                    *with_found(anchors[1:-1], self.times[1:-1] * self.T / self.times[-1], self.T),
+                    self.T,
+                ]
+            )
+        return np.unique(np.interp(self.times, self.anchors, anchors))
+
+
+Grid = Graded | Adaptive | Replay | np.ndarray
 
 
 def end_of(grid: Grid) -> float:

@@ -1,8 +1,6 @@
 """From a case to something that can be solved."""
 
-import contextlib
 import math
-import os
 from pathlib import Path
 from typing import Any
 
@@ -12,16 +10,19 @@ from dolfinx import fem
 
 from ..._errors import InputError
 from ..._space.measure.probes import Probes, as_points
-from ..._space.mesh.box import box_domain
 from ..._space.mesh.domain import Domain
-from ..._space.mesh.read import read_mesh
 from ..._space.mesh.sources import recording
-from ..._space.parallel import on_root
+from ..._space.parallel import machine_memory, on_root
 from ..._time.grids import Graded
+from ..output.lines import Line
+from ..output.series import STATISTICS
 from ..simulation import Simulation
 from ..tables.measured import Source, read_series
 from .case import Case, naming
 from .forms import Forms
+from .geometry import cell_counts, domain_of
+from .outputs import measure_of
+from .symmetry import Symmetry
 from .values import Located, at
 
 _KEPT_MESHES = 4
@@ -40,7 +41,7 @@ class Builder:
         self._comm = comm
         self._spaces: dict[str, tuple[Domain, fem.FunctionSpace]] = {}
         self._tables: dict[Source, Any] = {}
-        machines = dict(comm.allgather((MPI.Get_processor_name(), _memory())))
+        machines = dict(comm.allgather((MPI.Get_processor_name(), machine_memory())))
         self._memory = sum(machines.values())
 
     def __call__(self, case: Case) -> Simulation:
@@ -48,7 +49,14 @@ class Builder:
             series = {name: self._series(name, x, case.grid.T) for name, x in case.series.items()}
             domain, V = self._space(case)
             self._check_size(case, V.dofmap.index_map.size_global)
-            forms = Forms(case, domain, V, series)
+            symmetry = Symmetry(case.mesh.get("symmetry"), domain)
+            forms, statistics = Forms(case, domain, V, symmetry, series), {}
+            for kind in STATISTICS:
+                with at(f"output.{kind}"):
+                    statistics[kind] = {
+                        str(part): measure_of(part, domain, symmetry, kind == "means")
+                        for part in case.output[kind]
+                    }
             for name, point in case.output["probes"].items():
                 with at(f"output.probes.{name}"):
                     if len(point) not in (V.mesh.geometry.dim, 3):
@@ -71,7 +79,21 @@ class Builder:
                     exact=forms.field(case.equation["exact"]) if "exact" in case.equation else None,
                     options=options | {"scheme": case.scheme},
                     interval=case.output["interval"],
+                    times=[t for t in case.output["times"] if t],
+                    **statistics,
                 )
+
+    def domain(self, case: Case) -> Domain:
+        """That of a case."""
+        return self._space(case)[0]
+
+    def lines(self, case: Case) -> dict[str, Line]:
+        """Those along which a case wants profiles."""
+        lines = {}
+        for name, keys in case.output["lines"].items():
+            with naming(case.path), at(f"output.lines.{name}"):
+                lines[name] = Line(self.domain(case).mesh, name, keys)
+        return lines
 
     def _series(self, name: str, source: Source, end: float) -> Any:
         with at(f"series.{name}"):
@@ -88,14 +110,10 @@ class Builder:
     def _space(self, case: Case) -> tuple[Domain, fem.FunctionSpace]:
         mesh, key = case.mesh, repr(case.mesh)
         if key not in self._spaces:
-            if "file" in mesh:
-                with at("mesh.file"), recording() as files:
-                    extra = {x: mesh.get(x) for x in ("boundaries", "tags")}
-                    domain = read_mesh(mesh["file"], self._comm, **extra)
-                self.files += files
-            else:
-                self._check_size(case, math.prod(n * mesh["degree"] + 1 for n in mesh["cells"]))
-                domain = box_domain(mesh["cells"], mesh["size"], self._comm)
+            self._check_size(case, math.prod(n * mesh["degree"] + 1 for n in cell_counts(mesh)))
+            with recording() as files:
+                domain = domain_of(mesh, self._comm)
+            self.files += files
             if len(self._spaces) == _KEPT_MESHES:
                 del self._spaces[next(iter(self._spaces))]
             self._spaces[key] = domain, fem.functionspace(domain.mesh, ("Lagrange", mesh["degree"]))
@@ -123,11 +141,3 @@ class Builder:
                 f"{needed / 1e9:,.0f} GB of memory, and this job "
                 f"has {self._memory / 1e9:,.0f} GB. {remedy}, or run on more machines."
             )
-
-
-def _memory() -> int:
-    """The bytes that this machine, or the container, has."""
-    total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    with contextlib.suppress(OSError, ValueError):
-        total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return total

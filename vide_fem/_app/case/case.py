@@ -12,14 +12,14 @@ from ..._stepping.galerkin.scheme import MAX_DEGREE as MAX_TIME_DEGREE
 from ..._stepping.scheme import Scheme
 from ..._stepping.schemes import SCHEMES
 from ..._time.grids import Adaptive, Graded
-from ..output.series import MAX_ROWS
 from .expressions import suggestion
-from .series import file_beside, source_of
+from .geometry import mesh_keys
+from .outputs import output_keys
+from .series import source_of
 from .terms import KEYS, derivative_of, numbers_of, operator_of
-from .values import Coefficient, Located, Values, at
+from .values import Coefficient, Located, Table, Values, at, parts_of
 
 MAX_STEPS = 10_000_000
-MAX_DEGREE = 8
 _RANKS = {"diffusion": 2, "velocity": 1}
 _FIELDS = {
     "capacity": "xyz",
@@ -28,7 +28,6 @@ _FIELDS = {
     "exact": "xyzt",
     "value": "xyzt",
 }
-Table = dict[str, Any]
 
 
 @contextlib.contextmanager
@@ -56,7 +55,7 @@ class Case:
             self.series = {
                 x: source_of(path, f"series.{x}", entry) for x, entry in document["series"].items()
             }
-            self.mesh = self._mesh(document["mesh"])
+            self.mesh = mesh_keys(path, document["mesh"], self.values)
             equation = {"capacity": 1, "initial": 0} | document["equation"]
             self.derivative = derivative_of("equation", equation, self.values)
             coefficients = {key: x for key, x in equation.items() if key not in KEYS}
@@ -70,7 +69,7 @@ class Case:
             self.grid = self._grid(document["time"])
             self.solver = self._solver(document["solver"])
             self.scheme = self._scheme(document["solver"])
-            self.output = self._output(document["output"])
+            self.output = output_keys(document["output"], self.values, self.grid.T)
         length = (
             {"tolerance": self.grid.tol, "max_step": self.grid.max_step}
             if isinstance(self.grid, Adaptive)
@@ -108,35 +107,6 @@ class Case:
         tables = [self.equation, *(x for _, x in self.memory), *(x for _, x in self.boundary)]
         return {name for table in tables for x in table.values() for name in x.names}
 
-    def _mesh(self, table: Table) -> Table:
-        mesh: Table = {
-            "degree": self.values.whole("mesh.degree", table.get("degree", 1), MAX_DEGREE)
-        }
-        if ("file" in table) == ("cells" in table):
-            raise Located('mesh: give either file = "plate.msh" or cells = [64, 64].')
-        for key in table.keys() & ({"size"} if "file" in table else {"boundaries", "tags"}):
-            raise Located(
-                f"mesh.{key}: has no meaning beside {'file' if 'file' in table else 'cells'}. "
-                "Remove it."
-            )
-        if "file" in table:
-            mesh |= {
-                x: file_beside(self.path, f"mesh.{x}", table[x])
-                for x in ("file", "boundaries")
-                if x in table
-            }
-            return mesh | ({"tags": str(table["tags"])} if "tags" in table else {})
-        cells = self.values.list("mesh.cells", table["cells"])
-        mesh["cells"] = [self.values.whole("mesh.cells", n, 10**9) for n in cells]
-        mesh["size"] = self.values.list("mesh.size", table.get("size", [1] * len(cells)))
-        if not 1 <= len(cells) <= 3:
-            raise Located("mesh.cells: give 1 to 3 numbers, one for each direction.")
-        if len(mesh["size"]) != len(cells) or min(mesh["size"]) <= 0:
-            raise Located(
-                f"mesh.size: give {len(cells)} positive number(s), like cells, with decimal points."
-            )
-        return mesh
-
     def _coefficients(self, label: str, table: Table, fields: str) -> dict[str, Coefficient]:
         return {
             key: self.values.coefficient(
@@ -162,7 +132,7 @@ class Case:
             raise Located(f"{label}: transfer and ambient go together. Give both.")
         for key in (key for key, value in given.items() if isinstance(value, dict)):
             raise Located(f"{label}.{key}: cannot be a table. Write a [[boundary]] for each part.")
-        on = _parts(f"{label}.on", table["on"]) if "on" in table else None
+        on = parts_of(f"{label}.on", table["on"]) if "on" in table else None
         return on, self._coefficients(label, given, "xyztu")
 
     def _grid(self, table: Table) -> Graded | Adaptive:
@@ -234,41 +204,3 @@ class Case:
                     "Set other options from Python."
                 )
         return solver
-
-    def _output(self, table: Table) -> Table:
-        probes = table.get("probes", {})
-        if not isinstance(probes, dict):
-            raise Located("output.probes: must be a table, such as { centre = [0.5, 0.5] }.")
-        output: Table = {
-            "probes": {
-                x: self.values.list(f"output.probes.{x}", point) for x, point in probes.items()
-            },
-            "fluxes": _parts("output.fluxes", table["fluxes"]) if table.get("fluxes") else [],
-            "interval": None,
-            "times": self.values.list("output.times", table.get("times", [0])),
-            "animation": table.get("animation", False),
-            "checkpoint_interval": self.values.number(
-                "output.checkpoint_interval", table.get("checkpoint_interval", 300)
-            ),
-        }
-        if "interval" in table:
-            output["interval"] = interval = self.values.number("output.interval", table["interval"])
-            if not interval * MAX_ROWS >= self.grid.T:
-                raise Located(
-                    f"output.interval: must be a positive time that gives at most {MAX_ROWS:,} "
-                    f"rows, not {interval:g}."
-                )
-        if any(t < 0 for t in output["times"]):
-            raise Located("output.times: must not be negative.")
-        if type(output["animation"]) is not bool:
-            raise Located("output.animation: must be true or false, without quotes.")
-        if output["checkpoint_interval"] < 0:
-            raise Located("output.checkpoint_interval: must be a number of seconds, 0 or more.")
-        return output
-
-
-def _parts(key: str, value: Any) -> list[str | int]:
-    parts = value if isinstance(value, list) else [value]
-    if not all(type(part) in (str, int) for part in parts):
-        raise Located(f'{key}: must be a name in quotes, a number or a list of them: "rim".')
-    return parts

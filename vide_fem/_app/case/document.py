@@ -19,7 +19,10 @@ _OPERATOR = ("diffusion", "velocity", "reaction")
 _SECTIONS = {
     "parameters": None,
     "series": None,
-    "mesh": ("file", "boundaries", "tags", "cells", "size", "degree"),
+    "mesh": (
+        *("file", "boundaries", "tags", "cells", "size", "layers", "origin"),
+        *("symmetry", "scale", "refine", "degree"),
+    ),
     "equation": (
         *("capacity", "order", "kappa", *_OPERATOR),
         *("source", "initial", "initial_rate", "exact"),
@@ -31,7 +34,10 @@ _SECTIONS = {
     "boundary": ("on", "value", "flux", "transfer", "ambient"),
     "time": ("end", "steps", "grading", "tolerance", "max_step", "breakpoints"),
     "solver": ("scheme", "degree", "rtol", "history", "tempering", "source", "petsc_options"),
-    "output": ("probes", "fluxes", "interval", "times", "animation", "checkpoint_interval"),
+    "output": (
+        *("probes", "fluxes", "means", "maxima", "minima", "lines", "units"),
+        *("interval", "times", "animation", "checkpoint_interval"),
+    ),
 }
 _LISTS = ("memory", "boundary")
 _TYPOGRAPHY = str.maketrans("\u201c\u201d\u201e\u2018\u2019\xa0\u2212", '"""\'\' -')

@@ -14,10 +14,20 @@ import ufl
 from scipy import special
 
 from ..._errors import InputError
+from ..._space.problem.formulas import floor
 
 MAX_LENGTH = 10_000
 MAX_DEPTH = 150
 FIELDS = ("x", "y", "z", "t", "u")
+
+
+def _floor(argument: Any) -> Any:
+    if ufl.algorithms.extract_coefficients(argument):
+        raise InputError(
+            "floor, ceil and mod cannot take u, since Newton's method needs a smooth equation"
+        )
+    return floor(argument)
+
 
 # Each function in NumPy and in UFL, and how many arguments it takes.
 _FUNCTIONS: dict[str, tuple[Any, Any, int]] = {
@@ -35,6 +45,9 @@ _FUNCTIONS: dict[str, tuple[Any, Any, int]] = {
     "erf": (special.erf, ufl.erf, 1),
     "erfc": (special.erfc, lambda a: 1 - ufl.erf(a), 1),
     "gamma": (special.gamma, None, 1),
+    "floor": (np.floor, _floor, 1),
+    "ceil": (np.ceil, lambda a: -_floor(-a), 1),
+    "mod": (lambda a, b: a - b * np.floor(np.divide(a, b)), lambda a, b: a - b * _floor(a / b), 2),
     "pow": (np.power, operator.pow, 2),
     "min": (np.minimum, ufl.min_value, 2),
     "max": (np.maximum, ufl.max_value, 2),
@@ -45,6 +58,7 @@ _OPERATORS: dict[type, tuple[Any, Any]] = {
     ast.Sub: (np.subtract, operator.sub),
     ast.Mult: (np.multiply, operator.mul),
     ast.Div: (np.divide, operator.truediv),
+    ast.Mod: _FUNCTIONS["mod"][:2],
     ast.Pow: (np.power, operator.pow),
     ast.USub: (np.negative, operator.neg),
     ast.UAdd: (np.positive, lambda a: a),

@@ -16,6 +16,7 @@ from ..._space.problem.clock import Constant, TimeSeries
 from ..._space.problem.problem import Dirichlet, Problem
 from .case import Case
 from .expressions import Expression
+from .symmetry import Symmetry
 from .values import Coefficient, Located, at
 
 # The integrand of each kind of coefficient c, for the solution w and the test function v.
@@ -30,8 +31,10 @@ _TERMS: dict[str, Callable[[Any, Any, Any], Any]] = {
 class Forms:
     """Translates a case. Numbers become Constants: new values compile nothing. Collective."""
 
-    def __init__(self, case: Case, domain: Domain, V: fem.FunctionSpace, series: dict) -> None:
-        self._case, self._domain, self._V = case, domain, V
+    def __init__(
+        self, case: Case, domain: Domain, V: fem.FunctionSpace, symmetry: Symmetry, series: dict
+    ) -> None:
+        self._case, self._domain, self._V, self._symmetry = case, domain, V, symmetry
         self._dim, self._t = V.mesh.geometry.dim, Constant(V.mesh, 0.0)
         self._w, self._v = ufl.TrialFunction(V), ufl.TestFunction(V)
         self._names: dict[Any, str] = {}
@@ -90,7 +93,7 @@ class Forms:
             u0=self.field(case.equation["initial"]),
             bcs=bcs,
         )
-        problem._names.update(self._names)
+        vars(problem).update(_names=self._names, _weight=self._symmetry.weight)
         return problem
 
     def field(self, c: Coefficient) -> Any:
@@ -138,6 +141,8 @@ class Forms:
 
     def _integral(self, integrand: Any, measure: ufl.Measure) -> ufl.Form:
         """Caps the degree, which for a long formula would make compiling take for ever."""
+        if self._symmetry.weight is not None:
+            integrand *= self._symmetry.weight
         most = 2 * self._case.mesh["degree"] + (10 if self._V.mesh.topology.dim == 3 else 18)
         expanded = ufl.algorithms.expand_derivatives(integrand)
         estimate = np.max(ufl.algorithms.estimate_total_polynomial_degree(expanded))
@@ -152,7 +157,14 @@ class Forms:
                     raise InputError(
                         "the mesh is a closed surface with no boundary. Remove this section"
                     )
+                insulated = all(str(c.pieces[None].text) in ("0", "0.0") for c in table.values())
+                if self._symmetry.is_axis(facets[-1]) and ("value" in table or not insulated):
+                    raise InputError(
+                        "this is the axis or the centre, which is no surface of the body and takes "
+                        "no condition. Remove the section, or give the mesh an origin above 0"
+                    )
                 if "value" in table:
+                    facets[-1] = self._symmetry.surface(facets[-1])
                     bcs.append(Dirichlet(self.field(table["value"]), facets[-1]))
                 else:
                     natural.append((self._domain.ds(on), table))

@@ -6,8 +6,7 @@ from typing import Any
 
 from ..tables.dates import ORDERS
 from ..tables.measured import UNITS, Source
-from .expressions import suggestion
-from .values import Located
+from .values import Located, checked_keys
 
 _KEYS = [field.name for field in dataclasses.fields(Source)]
 _SPELLINGS = {"sec": "s", "second": "s", "minute": "min", "hr": "h", "hour": "h", "day": "d"}
@@ -24,11 +23,7 @@ def source_of(case: Path, key: str, entry: Any) -> Source:
     """From a file name, or a table with one."""
     if not isinstance(entry, dict):
         return Source(file_beside(case, key, entry))
-    table = {name.lower(): value for name, value in entry.items()}
-    for name in (name for name in table if name not in _KEYS):
-        raise Located(
-            f"{key}.{name}: unknown key.{suggestion(name, _KEYS)} The keys are: {', '.join(_KEYS)}."
-        )
+    table = checked_keys(key, entry, _KEYS)
     table["file"] = file_beside(case, f"{key}.file", table.get("file"))
     for name in table.keys() & {"time", "missing"}:
         table[name] = tuple(table[name] if isinstance(table[name], list) else [table[name]])

@@ -1,15 +1,13 @@
 """The keys of a case that say what a term does in time."""
 
 import re
-from typing import Any
 
 from ..._time.kernels import Kernel, PronyKernel, TemperedKernel
 from ..._time.mittag_leffler import MittagLefflerKernel
 from ..._time.operators import Convolution, Derivative
-from .values import Located, Values, at
+from .values import Located, Table, Values, at
 
 KEYS = {"alpha", "kappa", "tau", "weights", "rates", "derivative", "order", "kind"}
-Table = dict[str, Any]
 
 
 def derivative_of(label: str, table: Table, values: Values) -> Derivative:

@@ -3,12 +3,14 @@
 import contextlib
 import graphlib
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from ..._errors import InputError
-from .expressions import RESERVED, Expression
+from .expressions import RESERVED, Expression, suggestion
+
+Table = dict[str, Any]
 
 
 class Located(InputError):
@@ -82,11 +84,12 @@ class Values:
             new = {other for name in new for other in self._needs.get(name, ())}
         return self.numbers.keys() - reached
 
-    def whole(self, key: str, value: Any, most: int) -> int:
+    def whole(self, key: str, value: Any, most: int, least: int = 1) -> int:
         number = self.number(key, value)
-        if not (1 <= number <= most and math.isclose(number, round(number), rel_tol=1e-12)):
+        if not (least <= number <= most and math.isclose(number, round(number), rel_tol=1e-12)):
             raise Located(
-                f"{key}: must be a whole number from 1 to the limit of {most:,}, not {number:g}."
+                f"{key}: must be a whole number from {least} to the limit of {most:,}, not "
+                f"{number:g}."
             )
         return round(number)
 
@@ -113,6 +116,28 @@ class Values:
                 pieces[region] = parse(entry, 0)
         self._used |= names
         return Coefficient(key, pieces, frozenset(names))
+
+
+def checked_keys(key: str, entry: Any, known: Sequence[str], needed: Sequence[str] = ()) -> Table:
+    """An inline table, with its keys in small letters."""
+    if not isinstance(entry, dict):
+        raise Located(f"{key}: must be a table in braces, with the keys {', '.join(known)}.")
+    table = {name.lower(): value for name, value in entry.items()}
+    for name in (name for name in table if name not in known):
+        raise Located(
+            f"{key}.{name}: unknown key.{suggestion(name, known)} The keys are: {', '.join(known)}."
+        )
+    for name in (name for name in needed if name not in table):
+        raise Located(f"{key}.{name}: is missing. Add it.")
+    return table
+
+
+def parts_of(key: str, value: Any) -> list[str | int]:
+    """Regions or boundaries."""
+    parts = value if isinstance(value, list) else [value]
+    if not all(type(part) in (str, int) for part in parts):
+        raise Located(f'{key}: must be a name in quotes, a number or a list of them: "rim".')
+    return parts
 
 
 def _expression(value: Any, known: Collection[str]) -> Expression:

@@ -8,6 +8,7 @@ from xml.etree import ElementTree
 from xml.sax.saxutils import quoteattr
 
 import numpy as np
+from dolfinx import mesh
 
 from ..._errors import InputError, real
 from ..._space.parallel import on_root, warn_once
@@ -28,6 +29,7 @@ class FieldWriter:
     Args:
         times: The times to write, by interpolation within a step. Default: every state given.
         resume: Whether the file may exist. Fields after the first written state are dropped.
+        regions: Such as ``domain.cell_tags``, for the cell array ``region``.
     """
 
     def __init__(
@@ -36,9 +38,11 @@ class FieldWriter:
         times: Iterable[float] | None = None,
         *,
         resume: bool = False,
+        regions: mesh.MeshTags | None = None,
     ) -> None:
         self._path, self._resume = Path(path).with_suffix(".pvd"), resume
         self._wanted = None if times is None else sorted({real("Each time", t) for t in times})
+        self._regions = regions
         self._sampler: Sampler | None = None
         self._written: list[float] = []
 
@@ -47,7 +51,7 @@ class FieldWriter:
         V, reached = state.u.function_space, state.t * (1 + 1e-14)
         if self._sampler is None:
             self._written = on_root(V.mesh.comm, lambda: self._kept(reached if state.n else -1))
-            self._sampler = Sampler(V)
+            self._sampler = Sampler(V, self._regions)
             if self._wanted is not None and self._resume:
                 gone = [t for t in self._wanted if t < state.t]
                 self._wanted = self._wanted[len(gone) :]
@@ -92,8 +96,9 @@ class FieldWriter:
             for name, x in ({"u": field.values} | field.fields()).items()
         }
         cells = [(kind, field.cells[:, vtk_order(field.shape, field.degree)])]
+        by_cell = {} if field.regions is None else {"region": [field.regions]}
         with replacing(self._file(len(self._written) - 1)) as partial:
-            meshio.vtu.write(partial, meshio.Mesh(field.points, cells, arrays))
+            meshio.vtu.write(partial, meshio.Mesh(field.points, cells, arrays, by_cell))
         if len(self._written) == 1:
             self._list()
         else:
@@ -153,4 +158,5 @@ def read_field(path: Path) -> Sampled:
     cells = cells[:, np.argsort(vtk_order(shape, degree))]
     parts = [x.reshape(len(x), -1) for name, x in data.point_data.items() if name != "u"]
     values = np.hstack(parts) if parts else data.point_data["u"]
-    return Sampled(shape, degree, data.points, cells, values, tuple(x.shape[1] for x in parts))
+    widths, [regions] = tuple(x.shape[1] for x in parts), data.cell_data.get("region", [None])
+    return Sampled(shape, degree, data.points, cells, values, widths, regions)

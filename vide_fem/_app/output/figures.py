@@ -3,11 +3,13 @@
 import contextlib
 import logging
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from ..files import replacing
+
+Units = Mapping[str, str] | None
 
 
 def new_figure(width: float = 6.4, height: float = 4.6) -> Any:
@@ -27,6 +29,17 @@ def drawing(path: Path, width: float = 6.4, height: float = 4.6) -> Iterator[Any
         warnings.filterwarnings("ignore", "Glyph .* missing")
         yield figure
         figure.savefig(partial, format=path.suffix[1:] or "png")
+
+
+def labelled(name: str, units: Units, kind: str) -> str:
+    """A name with the unit of its kind, if one is given."""
+    unit = (units or {}).get(kind)
+    return literal(f"{name} ({unit})" if unit else name)
+
+
+def time_label(t: float, units: Units, digits: int = 6) -> str:
+    """Such as t = 2 h."""
+    return f"t = {t:.{digits}g} {(units or {}).get('time', '')}".rstrip()
 
 
 def literal(name: str) -> str:

@@ -11,6 +11,7 @@ import numpy as np
 import ufl
 from dolfinx import cpp, fem, mesh
 
+from ..._errors import InputError
 from ..._space.compat import coordinate_map
 from ..._space.jit import compile_expression
 from ..._space.problem.spaces import width
@@ -22,6 +23,7 @@ class Sampled:
 
     Attributes:
         widths: In a mixed space, the number of components of each field.
+        regions: The number of each cell's region, or -1.
     """
 
     shape: str
@@ -30,6 +32,7 @@ class Sampled:
     cells: np.ndarray
     values: np.ndarray
     widths: tuple[int, ...] = ()
+    regions: np.ndarray | None = None
 
     def fields(self) -> dict[str, np.ndarray]:
         """The values of each field of a mixed space, or else of the whole, by name."""
@@ -42,7 +45,7 @@ class Sampled:
 class Sampler:
     """Samples functions of one space without loss. Collective."""
 
-    def __init__(self, V: fem.FunctionSpace) -> None:
+    def __init__(self, V: fem.FunctionSpace, regions: mesh.MeshTags | None = None) -> None:
         domain, element = V.mesh, V.ufl_element()
         self._shape = domain.topology.cell_type.name
         self._degree = max(element.embedded_superdegree, coordinate_map(domain).degree)
@@ -61,6 +64,15 @@ class Sampler:
         cells = W.dofmap.list[: domain.topology.index_map(domain.topology.dim).size_local]
         self._cells = self._gather(numbering.local_to_global(cells.ravel()).reshape(cells.shape))
         self._points = self._gather(W.tabulate_dof_coordinates()[: self._count])
+        self._regions = None
+        if regions is not None:
+            if getattr(regions, "dim", None) != domain.topology.dim:
+                raise InputError(
+                    "regions must be tags of the mesh's cells, as domain.cell_tags is."
+                )
+            numbers, own = np.full(len(cells), -1, dtype=np.int32), regions.indices < len(cells)
+            numbers[regions.indices[own]] = regions.values[own]
+            self._regions = self._gather(numbers)
 
     def __call__(self, u: fem.Function) -> Sampled:
         """The whole function on rank 0, and empty arrays on the others."""
@@ -71,7 +83,15 @@ class Sampler:
         block = self._u.function_space.dofmap.bs
         values = self._gather(self._u.x.array.reshape(-1, block)[: self._count])
         values = values if u.ufl_shape else values[:, 0]
-        return Sampled(self._shape, self._degree, self._points, self._cells, values, self._widths)
+        return Sampled(
+            self._shape,
+            self._degree,
+            self._points,
+            self._cells,
+            values,
+            self._widths,
+            self._regions,
+        )
 
     def _gather(self, rows: np.ndarray) -> np.ndarray:
         return np.concatenate(self._comm.gather(rows, root=0) or [rows[:0]])

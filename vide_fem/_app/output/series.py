@@ -3,27 +3,42 @@
 import csv
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
+from operator import methodcaller
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from dolfinx import fem
 
 from ..._errors import InputError, positive
 from ..._space.parallel import on_root
+from ..._space.problem.spaces import width
 from ..._stepping.state import State
 from ..files import csv_line
 
 MAX_ROWS = 10_000_000
+STATISTICS = {"means": "mean", "maxima": "max", "minima": "min"}  # The prefixes of their columns.
+Parts = Mapping[str, Any] | None
 
 
 class Recorder:
-    """Measures the row of a state."""
+    """Measures the row of a state. The arguments are those of `SeriesWriter`."""
 
-    def __init__(self, probes: Mapping[str, Any], fluxes: Mapping[str, Any], exact: Any) -> None:
-        self._probes, self._fluxes, self._exact = dict(probes), dict(fluxes), exact
-        taken = ["t", "l2_norm", "integral", "l2_error", *(f"flux_{name}" for name in fluxes)]
-        for name in probes:
+    def __init__(self, probes: Parts, fluxes: Parts, exact: Any, **statistics: Parts) -> None:
+        self._probes = dict(probes or {})
+        first: dict[str, Callable[[State], Any]] = {
+            "l2_norm": State.norm,
+            "integral": State.integral,
+        }
+        if exact is not None:
+            first["l2_error"] = lambda state: state.error(exact)
+        last = {f"flux_{x}": methodcaller("flux", facets) for x, facets in (fluxes or {}).items()}
+        for kind, method in zip(STATISTICS, ("mean", "maximum", "minimum"), strict=True):
+            for name, measure in (statistics.get(kind) or {}).items():
+                last[f"{STATISTICS[kind]}_{name}"] = methodcaller(method, measure)
+        taken = ["t", "l2_norm", "integral", "l2_error", *last]
+        for name in self._probes:
             if (
                 name in taken
                 or not isinstance(name, str)
@@ -34,25 +49,34 @@ class Recorder:
                     f"A probe cannot be named {name!r}. Use printable text other than "
                     f"{', '.join(taken)}."
                 )
+        self._measures, self._names = first | last, [*first, *self._probes, *last]
 
-    def __call__(self, state: State) -> dict[str, float]:
-        """Collective. Vectors give a column for each component."""
-        found = {"t": state.t, "l2_norm": state.norm(), "integral": state.integral()}
-        if self._exact is not None:
-            found["l2_error"] = state.error(self._exact)
-        if self._probes:
-            points = [
-                np.pad(np.ravel(p), (0, max(0, 3 - np.size(p)))) for p in self._probes.values()
-            ]
-            if any(np.size(p) < state._mesh.geometry.dim for p in self._probes.values()):
-                raise InputError("A probe has fewer coordinates than the mesh has dimensions.")
-            found.update(zip(self._probes, state.probe(points), strict=True))
-        found.update({f"flux_{name}": state.flux(facets) for name, facets in self._fluxes.items()})
-        return {
-            f"{name}_{i}" if np.ndim(value) else name: float(entry)
-            for name, value in found.items()
-            for i, entry in enumerate(np.ravel(value))
+    def __call__(self, state: State, only: Collection[str] | None = None) -> dict[str, float]:
+        """Vectors give a column for each component. ``only`` saves work. Collective."""
+        wanted = self._names if only is None else {*only, *(x.rpartition("_")[0] for x in only)}
+        found = {x: measure(state) for x, measure in self._measures.items() if x in wanted}
+        if any(name in wanted for name in self._probes):
+            found.update(zip(self._probes, state.probe(self._points(state)), strict=True))
+        return {"t": state.t} | {
+            f"{name}_{i}" if np.ndim(found[name]) else name: float(entry)
+            for name in self._names
+            for i, entry in enumerate(np.ravel(found.get(name, ())))
         }
+
+    def columns(self, V: fem.FunctionSpace) -> tuple[list[str], list[str]]:
+        """The names in a row beside the time, and those of them that are of probes."""
+        ends = [f"_{i}" for i in range(width(V))] if V.ufl_element().reference_value_shape else [""]
+        norms = ("l2_norm", "l2_error")
+        every = [x + end for x in self._names for end in ([""] if x in norms else ends)]
+        return every, [x + end for x in self._probes for end in ends]
+
+    def _points(self, state: State) -> np.ndarray:
+        points = np.zeros((len(self._probes), max(3, *map(np.size, self._probes.values()))))
+        for row, point in zip(points, self._probes.values(), strict=True):
+            if np.size(point) < state._mesh.geometry.dim:
+                raise InputError("A probe has fewer coordinates than the mesh has dimensions.")
+            row[: np.size(point)] = np.ravel(point)
+        return points
 
 
 class SeriesWriter:
@@ -63,6 +87,8 @@ class SeriesWriter:
     Args:
         probes: Points by name.
         fluxes: Facets by name. The column is ``flux_<name>``, and positive inwards.
+        means, maxima, minima: Measures by name, such as ``{"core": domain.dx("core")}``. The
+            columns are ``mean_<name>``, ``max_<name>`` and ``min_<name>``.
         exact: The solution, if it is known.
         resume: Whether the file may exist. Rows from the first written state on are replaced.
         interval: Write rows at the multiples of this time and at the end, and no others.
@@ -77,9 +103,12 @@ class SeriesWriter:
         exact: Any = None,
         resume: bool = False,
         interval: float | None = None,
+        means: Mapping[str, Any] | None = None,
+        maxima: Mapping[str, Any] | None = None,
+        minima: Mapping[str, Any] | None = None,
     ) -> None:
         self._path, self._resume = Path(path), resume
-        self._recorder = Recorder(probes or {}, fluxes or {}, exact)
+        self._recorder = Recorder(probes, fluxes, exact, means=means, maxima=maxima, minima=minima)
         self._interval = None if interval is None else positive("The interval of rows", interval)
         self._header: str | None = None  # Until the file is open: None. Then what it still needs.
         self._reached, self._row = -math.inf, dict[str, float]()

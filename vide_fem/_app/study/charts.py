@@ -1,5 +1,6 @@
 """The plots of sweeps and convergence studies."""
 
+import itertools
 import math
 from collections import defaultdict
 from pathlib import Path
@@ -7,9 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ..output.figures import drawing, literal
+from ..output.curves import quantity, shown_columns, time_axis
+from ..output.figures import Units, drawing, literal
+from ..output.series import read_columns
 
-_MOST_PANELS = 12
+_MOST_PANELS, _MOST_CURVES = 12, 64
 _COLOURS = ["blue", "orange", "green", "red", "purple", "brown", "pink", "gray", "olive", "cyan"]
 
 
@@ -32,6 +35,40 @@ def plot_sweep(rows: list[dict[str, Any]], names: list[str], folder: Path) -> No
         else:
             panels = [(result, result, good) for result in results]
         _maps(panels[:_MOST_PANELS], numeric[:2], folder / "sweep_map.png")
+
+
+def plot_sweep_series(points: dict[Path, dict[str, Any]], path: Path, units: Units) -> None:
+    """The curves over time in the series files of some points, or of a share of many."""
+    from matplotlib import cm, colors
+
+    chosen = [x for x in points if x.exists()]
+    chosen = chosen[:: 1 + (len(chosen) - 1) // _MOST_CURVES or 1]
+    if not chosen:
+        return
+    tables, first = [read_columns(x) for x in chosen], points[chosen[0]]
+    varied = [x for x in first if len({points[file][x] for file in chosen}) > 1] or list(first)[:1]
+    names, levels = shown_columns(tables[0])[:_MOST_PANELS], [points[x][varied[0]] for x in chosen]
+    (down, across), scale = _layout(len(names)), None
+    tints = [f"tab:{colour}" for colour in _COLOURS]
+    if len(chosen) > len(tints) and not any(isinstance(x, str) for x in levels):
+        norm = colors.LogNorm if _scale(levels) == "log" else colors.Normalize
+        scale = cm.ScalarMappable(norm(min(levels), max(levels)), "viridis")
+        tints = list(scale.to_rgba(np.array(levels)))
+    with drawing(path, 4.4 * across + 1.5, 3.2 * down + 1.2) as figure:
+        for i, name in enumerate(names, 1):
+            axes = figure.add_subplot(down, across, i, title=literal(name))
+            axes.set_ylabel(quantity(name, tables[0], units))
+            curves = [(x["t"], x.get(name, np.nan * x["t"])) for x in tables]
+            for file, curve, tint in zip(chosen, curves, itertools.cycle(tints), strict=False):
+                label = ", ".join(f"{x} = {_short(points[file][x])}" for x in varied)
+                axes.plot(*curve, color=tint, linewidth=1.1, label=literal(label))
+            time_axis([axes], [(x["t"], x[names[0]]) for x in tables if names[0] in x], units)
+        if scale:
+            figure.colorbar(scale, ax=figure.axes, label=literal(varied[0]))
+        elif len(chosen) <= len(tints):
+            figure.legend(
+                handles=axes.lines, loc="outside lower center", ncols=across + 1, fontsize="small"
+            )
 
 
 def plot_convergence(rows: list[dict[str, Any]], refine: str, column: str, path: Path) -> None:
@@ -58,6 +95,10 @@ def _grouped(rows: list[dict[str, Any]], names: list[str]) -> dict[str, list[dic
     for row in rows:
         groups[", ".join(f"{name} = {row[name]}" for name in names)].append(row)
     return groups
+
+
+def _short(value: Any) -> str:
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
 
 
 def _layout(count: int) -> tuple[int, int]:

@@ -15,7 +15,7 @@ from ..output.summary import changes, versions
 from .points import Point
 
 FORMAT = 2
-RESULTS = ("points/**/*", "results.csv", "sweep*.png", "study.json")
+RESULTS = ("points/**/*", "results.csv", "results_at.csv", "sweep*.png", "study.json")
 
 
 class Folder:
@@ -98,15 +98,29 @@ class Folder:
             ]
             lines = [csv_line(rows[0]), *(csv_line(row[x] for x in rows[0]) for row in rows)]
             write_text(self.path / "results.csv", "".join(lines))
+            self._tabulate(points, outcomes)
             # Another job may have written a fuller table just before this one.
             if not any(
                 x["status"] == "pending" and self.outcome(i) for i, x in enumerate(outcomes)
             ):
                 return rows
 
+    def units(self) -> dict[str, str]:
+        """The labels in the case, if it is the sweep of one."""
+        with contextlib.suppress(KeyError, TypeError, AttributeError):
+            return {x.lower(): y for x, y in self.study()["identity"]["output"]["units"].items()}
+        return {}
+
+    def _tabulate(self, points: list[Point], outcomes: list[dict[str, Any]]) -> None:
+        pairs = zip(points, outcomes, strict=True)
+        if rows := [point | row for point, outcome in pairs for row in outcome.get("at", ())]:
+            names = dict.fromkeys(name for row in rows for name in row)
+            lines = [csv_line(names), *(csv_line(map(row.get, names)) for row in rows)]
+            write_text(self.path / "results_at.csv", "".join(lines))
+
     def clear(self) -> None:
         """Remove an earlier sweep."""
         if self._study.exists():
             shutil.rmtree(self.path / "points", ignore_errors=True)
-            for file in (self.path / "results.csv", *self.path.glob("sweep*.png"), self._study):
+            for file in [file for pattern in RESULTS[1:] for file in self.path.glob(pattern)]:
                 file.unlink(missing_ok=True)

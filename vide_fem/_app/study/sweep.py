@@ -17,8 +17,8 @@ from ..._space.algebra.matrices import reusing_matrices
 from ..._space.parallel import on_root
 from ..._stepping.progress import Progress
 from ..._stepping.schemes import choose
-from ..simulation import Simulation, as_simulation, series_writer, states
-from .charts import plot_sweep
+from ..simulation import Simulation, Timed, built_on, series_writer, states
+from .charts import plot_sweep, plot_sweep_series
 from .folder import Folder
 from .points import Point, Points, listed_points
 from .team import Team
@@ -99,6 +99,10 @@ def merge_sweep(out: str | os.PathLike[str]) -> Rows:
     points = folder.study()["points"]
     rows = folder.merge(points)
     plot_sweep(rows, list(points[0]), folder.path)
+    done = {
+        folder.point(i) / "series.csv": x for i, x in enumerate(points) if rows[i]["status"] == "ok"
+    }
+    plot_sweep_series(done, folder.path / "sweep_series.png", folder.units())
     return rows
 
 
@@ -115,11 +119,7 @@ def _run_point(
         folder.record(index, outcome(status, reason))
 
     def prepare() -> Simulation:
-        simulation = as_simulation(build(dict(point), group))
-        if MPI.Comm.Compare(simulation.problem.V.mesh.comm, group) > MPI.CONGRUENT:
-            raise InputError(
-                "The mesh must be made on the communicator that the callable is given."
-            )
+        simulation = built_on(build, point, group)
         if taken := sorted(simulation.probes.keys() & {*point, *_COLUMNS}):
             raise InputError(f"The probe {taken[0]!r} has the name of another column. Rename it.")
         return simulation
@@ -129,14 +129,18 @@ def _run_point(
         scheme = simulation.options.get("scheme")
         if earlier is not None:  # All points of a study are solved alike.
             scheme = choose(scheme, simulation.grid, earlier)
+        timed = Timed(simulation, simulation.times)
         try:
             for state in states(simulation, scheme=scheme):
                 last = series.write(state)
+                timed.take(state)
                 team.keep_counter_awake()
             on_root(group, series.flush)
         except OSError as error:  # A full disk is no fault of the point, which stays pending.
             return error
-        return {"last": last, "stats": dataclasses.asdict(state.stats)}
+        return {"last": last, "stats": dataclasses.asdict(state.stats)} | (
+            {"at": timed.rows} if timed.rows else {}
+        )
 
     simulation, failure = team.attempt(prepare, record_alone)
     if failure is None:

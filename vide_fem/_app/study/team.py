@@ -55,7 +55,7 @@ class Team:
             self._comm.Iprobe()
 
     def attempt(
-        self, work: Callable[[], Any], before_abort: Callable[[str, str], None]
+        self, work: Callable[[], Any], before_abort: Callable[[str, str], None] | None = None
     ) -> tuple[Any, tuple[str, str] | None]:
         """The result of ``work``, or a status and a reason if it raised on any rank of the group.
 
@@ -77,14 +77,15 @@ class Team:
         while failure is not None and not arrival.Test():
             if time.monotonic() > deadline:
                 try:
-                    before_abort(*failure)
-                    print(
-                        f"Rank {self._comm.rank} failed alone, and its group is stuck: "
-                        f"{failure[1]}\n"
-                        "The point is recorded as failed. Resume the sweep to run the others.",
-                        file=sys.stderr,
-                        flush=True,
+                    stuck = (
+                        f"Rank {self._comm.rank} failed alone, and its group is stuck: {failure[1]}"
                     )
+                    if before_abort:
+                        before_abort(*failure)
+                        stuck += (
+                            "\nThe point is recorded as failed. Resume the sweep to run the others."
+                        )
+                    print(stuck, file=sys.stderr, flush=True)
                     time.sleep(0.3)
                 finally:
                     self._comm.Abort(1)

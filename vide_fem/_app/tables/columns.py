@@ -25,9 +25,12 @@ class Columns:
         rows: For each, its line, its time as one text, and its value.
         dated: Whether the times are dates or clock times.
         titles: The text above the time's columns.
+        numeric: The header of each other column that holds numbers, by its number from 1.
     """
 
-    def __init__(self, path: Path, time: tuple[Key, ...], column: Key | None) -> None:
+    def __init__(
+        self, path: Path, time: tuple[Key, ...], column: Key | None, any_column: bool = False
+    ) -> None:
         self._path, sheet = path, read_sheet(path)
         self.separator, self._spaced = sheet.separator, sheet.separator == " "
         data = [row for row in sheet.rows if any(map(_kind, row[1]))]
@@ -56,6 +59,15 @@ class Columns:
         halves = ("".join(cells[when[-1] + 1 :][:1]) for cells in sample)
         if all(re.fullmatch(r"(?i)[ap]\.?m\.?", half) for half in halves):
             when.append(when[-1] + 1)
+        names, body = dict(enumerate(self._names())), [cells for _, cells in sheet.rows[first:]]
+        self.numeric = {
+            i + 1: names.get(i, "")
+            for i in self._filled
+            if i not in when and any(NUMBER.fullmatch(x[i]) for x in body if i < len(x))
+        }
+        if any_column and not self.numeric:
+            raise InputError(f"{path} needs a column of times and one of values. {self._listing()}")
+        column = min(self.numeric) if any_column else column
         what = self._value_column(when) if column is None else self._index("column", column)
         if what in when:
             raise InputError(
@@ -111,8 +123,8 @@ class Columns:
             if key - 1 not in self._filled:
                 raise InputError(f"{self._path} has no values in column {key}. {self._listing()}")
             return key - 1
-        spellings: list[tuple] = [(str, key), (_bare, key), (_squeezed, _squeezed(key))]
-        for plain, wanted in [*spellings, (lambda x: _squeezed(_bare(x)), _squeezed(key))]:
+        spellings: list[tuple] = [(str, key), (bare, key), (_squeezed, _squeezed(key))]
+        for plain, wanted in [*spellings, (lambda x: _squeezed(bare(x)), _squeezed(key))]:
             for line, cells in reversed(self._above):
                 found = [i for i, cell in enumerate(cells) if plain(cell) == wanted]
                 if len(found) > 1:
@@ -137,7 +149,7 @@ class Columns:
         if len(dated) == 1 or [self._kind_of(i) for i in dated] == [_DATE, _CLOCK]:
             return dated
         names = dict(enumerate(self._names()))
-        called = [i for i, name in names.items() if re.fullmatch(_TIME, _bare(name))]
+        called = [i for i, name in names.items() if re.fullmatch(_TIME, bare(name))]
         if len(called) == 1 and not dated:
             return called
         # Of several columns, a first that counts the rows is the time only if it says so.
@@ -199,7 +211,7 @@ def _kind(cell: str) -> int:
     return 0 if stamp is None else _DATE if stamp.date else _CLOCK
 
 
-def _bare(name: str) -> str:
+def bare(name: str) -> str:
     """Without its unit."""
     return re.split(r"[,(\[/]", name)[0].strip()
 

@@ -37,7 +37,50 @@ class Source:
 
 def read_series(source: Source) -> tuple[np.ndarray, np.ndarray]:
     """Times that never fall, and their values. Two rows with one time are a jump."""
-    path, table = source.file, Columns(source.file, source.time, source.column)
+    path, (table, rows) = source.file, _rows(source)
+    lines, times, values = _numbers(source, table, rows)
+    if table.dated and times[-1] < times[0]:  # The newest row comes first.
+        lines, times, values = lines[::-1], times[::-1], values[::-1]
+    for i in np.flatnonzero(np.diff(times) < 0)[:1]:
+        cause = " If the clock was set back, as when summer time ends, save the times in UTC."
+        raise InputError(
+            f"{path}, line {lines[i + 1]}: the time {times[i + 1]:g} comes before {times[i]:g} on "
+            f"line {lines[i]}. Sort the rows by time.{cause * table.dated}"
+        )
+    known = ~np.isnan(values)
+    _warn_of_gaps(path, lines[known], times[known], table.dated or not known.all())
+    return _without_repeats(path, lines[known], times[known], values[known])
+
+
+def read_column(source: Source) -> tuple[np.ndarray, ...]:
+    """The lines, times and values of all rows as they stand, with NaN for a missing value."""
+    return _numbers(source, *_rows(source))
+
+
+def first_date(source: Source) -> str | None:
+    """The earliest, as the file has it. None if the times are numbers."""
+    with warnings.catch_warnings(action="ignore"):
+        table, rows = _rows(source, any_column=source.column is None)
+        return rows[int(np.argmin(_times(source, table, rows)))][1] if table.dated else None
+
+
+def _numbers(source: Source, table: Columns, rows: list[tuple]) -> tuple[np.ndarray, ...]:
+    lines, times = np.array([row[0] for row in rows]), _times(source, table, rows)
+    values = _values(source, rows)
+    if table.dated:
+        _warn_of_summer_time(source.file, rows)
+    known = ~np.isnan(values)
+    if not known.any():
+        raise InputError(
+            f"{source.file} has no values in that column. Choose another with column = ..."
+        )
+    _warn_of_marks(source.file, lines[known], values[known])
+    return lines, times, values
+
+
+def _rows(source: Source, any_column: bool = False) -> tuple[Columns, list[tuple]]:
+    """For each its line, the texts of its time and value, and the time as parsed."""
+    path, table = source.file, Columns(source.file, source.time, source.column, any_column)
     parse = dates.parse if table.dated else NUMBER.fullmatch
     rows, remarks = [], []
     for line, time, value in table.rows:
@@ -60,24 +103,7 @@ def read_series(source: Source) -> tuple[np.ndarray, np.ndarray]:
     if table.separator != ",":
         _check_points(path, rows)
     check_decimal_marks(path, [(x[0], [x[2], *[x[1]] * (not table.dated)]) for x in rows])
-    lines, times = np.array([row[0] for row in rows]), _times(source, table, rows)
-    values = _values(source, rows)
-    if table.dated and times[-1] < times[0]:  # The newest row comes first.
-        lines, times, values = lines[::-1], times[::-1], values[::-1]
-    for i in np.flatnonzero(np.diff(times) < 0)[:1]:
-        cause = " If the clock was set back, as when summer time ends, save the times in UTC."
-        raise InputError(
-            f"{path}, line {lines[i + 1]}: the time {times[i + 1]:g} comes before {times[i]:g} on "
-            f"line {lines[i]}. Sort the rows by time.{cause * table.dated}"
-        )
-    if table.dated:
-        _warn_of_summer_time(path, rows)
-    known = ~np.isnan(values)
-    if not known.any():
-        raise InputError(f"{path} has no values in that column. Choose another with column = ...")
-    _warn_of_gaps(path, lines[known], times[known], table.dated or not known.all())
-    _warn_of_marks(path, lines[known], values[known])
-    return _without_repeats(path, lines[known], times[known], values[known])
+    return table, rows
 
 
 def _without_unit(rows: list[tuple]) -> list[tuple]:

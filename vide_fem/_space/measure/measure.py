@@ -11,14 +11,18 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from ..._errors import InputError
+from ..algebra.matrices import Matrix, assemble
 from ..algebra.operators import Operators
 from ..jit import compile_form
-from ..parallel import summed
-from ..problem.clock import clocks, set_clocks
+from ..parallel import anywhere, summed
+from ..problem.boundary import facets_of
+from ..problem.clock import Constant, clocks, set_clocks
+from ..problem.formulas import entities_of
 from ..problem.problem import Problem
 from ..problem.spaces import is_nodal
 from ..problem.values import Interpolant, assign, check_value
 from ..problem.watch import update_ghosts
+from .extremes import Extremes
 from .probes import Probes, as_points
 
 
@@ -59,6 +63,32 @@ class Measurements:
         forms = self.kept(("integral", measure), build)
         totals = [self._sum(fem.assemble_scalar(form)) for form in forms]
         return np.reshape(totals, shape) if shape else totals[0]
+
+    def mean(self, values: np.ndarray, measure: ufl.Measure | None) -> Any:
+        def find_size() -> float:
+            one = Constant(self._problem.V.mesh, 1.0)
+            return self._sum(fem.assemble_scalar(self._compile(one, measure)))
+
+        if not (size := self.kept(("size", measure), find_size)) > 0:
+            raise InputError("A mean needs a part with a size, and this measure has none.")
+        return self.integral(values, measure) / size
+
+    def extreme(self, values: np.ndarray, measure: ufl.Measure | None, sign: float) -> Any:
+        V = self._problem.V
+
+        def build() -> Extremes:
+            [integral, *_] = parts = _integrals(Constant(V.mesh, 1.0), measure)
+            dims, entities = zip(*(entities_of(part, V.mesh) for part in parts), strict=True)
+            found = np.concatenate(entities)
+            if integral.integral_type() == "exterior_facet":
+                found = np.intersect1d(found, facets_of(V.mesh, None))
+            if len(set(dims)) > 1 or not anywhere(V.mesh.comm, len(found)):
+                raise InputError("An extreme needs a measure of some cells, or of some facets.")
+            return Extremes(V, dims[0], found)
+
+        assign(self._u, values)
+        found = self.kept(("extremes", measure), build)(self._u, sign)
+        return found.reshape(self._u.ufl_shape) if self._u.ufl_shape else float(found[0])
 
     def distance(
         self, values: np.ndarray, t: float, exact: Any, kind: str, measure: Any, field: int | None
@@ -107,13 +137,9 @@ class Measurements:
         return form, timers or clocks(difference, self._problem.t), update
 
     def _compile(self, integrand: Any, measure: Any, degree: int | None = None) -> fem.Form:
-        try:
-            form = integrand * (ufl.dx if measure is None else measure)
-            integrals = form.integrals()
-        except (TypeError, AttributeError):
-            raise InputError(
-                f'Give a measure such as domain.dx("core") or domain.ds("rim"), not {measure!r}.'
-            ) from None
+        if (weight := self._problem._weight) is not None:
+            integrand, degree = weight * integrand, degree and degree + 2
+        integrals = _integrals(integrand, measure)
         default = {} if degree is None else {"quadrature_degree": degree}
         return compile_form(
             ufl.Form(
@@ -130,7 +156,24 @@ class Measurements:
         )
 
     def _times_mass(self, values: np.ndarray) -> np.ndarray:
-        return self._operators.unit_mass.times(values)
+        return self._mass.times(values)
+
+    @functools.cached_property
+    def _mass(self) -> Matrix:
+        V, weight = self._problem.V, self._problem._weight
+        if weight is None:
+            return self._operators.unit_mass
+        form = weight * ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx
+        return assemble("mass", form, V, self._operators.layout)
 
     def _sum(self, local: float) -> float:
         return float(summed(self._operators.comm, np.array([local]))[0])
+
+
+def _integrals(integrand: Any, measure: Any) -> tuple[ufl.Integral, ...]:
+    try:
+        return (integrand * (ufl.dx if measure is None else measure)).integrals()
+    except (TypeError, AttributeError):
+        raise InputError(
+            f'Give a measure such as domain.dx("core") or domain.ds("rim"), not {measure!r}.'
+        ) from None

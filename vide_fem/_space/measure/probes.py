@@ -30,9 +30,13 @@ def as_points(domain: mesh.Mesh, points: ArrayLike) -> tuple[np.ndarray, bool]:
 
 
 class Probes:
-    """Points, each given to one rank whose cells contain it. Collective."""
+    """Points, each given to one rank whose cells contain it. Collective.
 
-    def __init__(self, domain: mesh.Mesh, points: np.ndarray) -> None:
+    Attributes:
+        inside: Marks those in the mesh. Others are refused if ``strict``, and else give NaN.
+    """
+
+    def __init__(self, domain: mesh.Mesh, points: np.ndarray, strict: bool = True) -> None:
         comm, dim = domain.comm, domain.topology.dim
         cells = np.full(len(points), -1, dtype=np.int32)
         count = domain.topology.index_map(dim).size_local
@@ -53,13 +57,15 @@ class Probes:
                 if coordinate_map(domain).degree == 1:  # A curved cell all but holds the point.
                     points[i] = found[2]
                 continue
+            if not strict:
+                continue
             shown = (
                 point.tolist()
                 if point[domain.geometry.dim :].any()
                 else point[: domain.geometry.dim].tolist()
             )
             raise InputError(f"The probe at {shown} lies outside the mesh. Check its units.")
-        self._comm, self._mine = comm, owners == comm.rank
+        self._comm, self._mine, self.inside = comm, owners == comm.rank, owners < comm.size
         self._points, self._cells = points[self._mine], cells[self._mine]
 
     def __call__(self, u: fem.Function) -> np.ndarray:
@@ -67,6 +73,7 @@ class Probes:
         values = np.zeros((len(self._mine), int(np.prod(u.ufl_shape, dtype=int))))
         if len(self._cells):
             values[self._mine] = self._values(u)
+        values[~self.inside] = np.nan
         return summed(self._comm, values).reshape(-1, *u.ufl_shape)
 
     def _values(self, u: fem.Function) -> np.ndarray:

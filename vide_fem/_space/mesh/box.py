@@ -1,7 +1,7 @@
 """Intervals, rectangles and boxes with named sides."""
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from mpi4py import MPI
 
@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx import mesh
 
 from ..._errors import InputError, positive
+from ..compat import geometry_dofmap
 from .domain import Domain
 from .raw import Group
 
@@ -32,17 +33,31 @@ def box_domain(
     lengths = np.array([positive("Each entry of size", x) for x in given])
     if len(lengths) != dim:
         raise InputError(f"size must have {dim} entries, like cells, not {len(lengths)}.")
+    return box_through(
+        [np.arange(n + 1) / n * x for n, x in zip(counts, lengths, strict=True)], comm
+    )
+
+
+def box_through(
+    lines: Sequence[np.ndarray], comm: MPI.Comm, slabs: Mapping[Group, np.ndarray] | None = None
+) -> Domain:
+    """A box with nodes at these coordinates. ``slabs`` number the cells of regions along x."""
+    dim, counts = len(lines), [len(x) - 1 for x in lines]
     if dim == 1:
         domain = mesh.create_unit_interval(comm, counts[0])
     else:
         domain = (mesh.create_unit_square if dim == 2 else mesh.create_unit_cube)(comm, *counts)
-    domain.geometry.x[:, :dim] *= lengths
 
     def side(i: int) -> np.ndarray:
         axis, level = divmod(i, 2)
         return mesh.locate_entities_boundary(
-            domain, dim - 1, lambda x: np.abs(x[axis] / lengths[axis] - level) < 0.1 / counts[axis]
+            domain, dim - 1, lambda x: np.abs(x[axis] - level) < 0.1 / counts[axis]
         )
 
     domain.topology.create_connectivity(dim - 1, dim)
-    return Domain(domain, {}, {Group(_SIDES[i], i + 1): side(i) for i in range(2 * dim)})
+    sides = {Group(_SIDES[i], i + 1): side(i) for i in range(2 * dim)}
+    places = np.rint(domain.geometry.x[:, :dim] * counts).astype(int).T
+    domain.geometry.x[:, :dim] = np.transpose([x[i] for x, i in zip(lines, places, strict=True)])
+    slab = places[0][geometry_dofmap(domain)].min(axis=1) if slabs else np.zeros(0)
+    regions = {x: np.flatnonzero(np.isin(slab, rows)) for x, rows in (slabs or {}).items()}
+    return Domain(domain, regions, sides)

@@ -170,6 +170,9 @@ class Domain:
         """The local cells of a region."""
         return self._regions.entities(region)
 
+    def _is_interior(self, boundary: Selection) -> bool:
+        return not any(self._counts[group][0] for group in self._boundaries.groups(boundary))
+
     def _measure(self, kind: str, tags: _Tags, selection: Selection, metadata: Any) -> ufl.Measure:
         ids = "everywhere" if selection is None else tags.ids(selection)
         return ufl.Measure(kind, self.mesh, ids, metadata, tags.meshtags)

@@ -19,7 +19,7 @@ DIMENSIONS = {
 CORNERS = dict(zip(DIMENSIONS, (1, 2, 3, 4, 4, 8, 6, 5), strict=True))
 AXISYMMETRIC = (
     "its {} elements are axisymmetric, and are read as flat ones. For a body of revolution, "
-    "multiply each coefficient, source and flux by the radius"
+    'set symmetry = "axial" under [mesh], or in Python multiply each form by the radius'
 )
 PERIODIC = (
     "it declares periodic boundaries, which are not tied together here. They are insulated unless "

@@ -13,14 +13,18 @@ import numpy as np
 import ufl
 from dolfinx import mesh
 
-from ..._errors import InputError
+from ..._errors import InputError, positive
 from ..compat import create_mesh, geometry_dofmap
-from ..parallel import anywhere, summed, together
+from ..parallel import anywhere, machine_memory, summed, together
 from ..problem.boundary import facets_of
 from .clean import CleanMesh, Groups, clean, unique_rows
 from .domain import Domain, Members
-from .raw import Group, RawMesh
+from .raw import DIMENSIONS, Group, RawMesh
+from .refine import halved
 from .sources import used
+
+MOST_HALVINGS = 24
+_BYTES_A_NODE = 100  # Of each cell, while a mesh is refined and built.
 
 
 def read_mesh(
@@ -29,6 +33,8 @@ def read_mesh(
     *,
     boundaries: str | os.PathLike[str] | None = None,
     tags: str | None = None,
+    scale: float = 1.0,
+    refine: int = 0,
 ) -> Domain:
     """Read a mesh with its names, in the format that its suffix says. Collective.
 
@@ -38,11 +44,19 @@ def read_mesh(
         boundaries: A second file that holds the tagged facets of the same mesh.
         tags: In XDMF and VTU files, the name of the cell data that numbers the groups. It is
             needed only if there are several candidates.
+        scale: Multiplies the coordinates: 0.001 turns millimetres into metres.
+        refine: How many times to halve every cell. The new nodes lie on the old cells, so a curved
+            rim is followed no better than before.
     """
-    data = None
+    data, scale = None, positive("scale", scale)
+    if isinstance(refine, bool) or refine not in range(MOST_HALVINGS + 1):
+        raise InputError(
+            f"refine must be a whole number from 0 to {MOST_HALVINGS}, not {refine!r}."
+        )
     with together(comm):
         if comm.rank == 0:
             data = _load(Path(path), None if boundaries is None else Path(boundaries), tags)
+            data = _resized(data, scale, int(refine))
     outline = data and dataclasses.replace(data, points=data.points[:0], cells=data.cells[:0])
     outline = comm.bcast(outline, root=0)
     own = data or outline
@@ -62,6 +76,20 @@ def read_mesh(
     for note in notes if comm.rank == 0 else ():
         warnings.warn(note, stacklevel=2)
     return Domain(domain, _sorted(regions), facets, notes)
+
+
+def _resized(data: CleanMesh, scale: float, refine: int) -> CleanMesh:
+    cells = len(data.cells) << refine * DIMENSIONS[data.shape]
+    if refine and cells * data.cells.shape[1] * _BYTES_A_NODE > machine_memory():
+        raise InputError(
+            f"refine = {refine} would make {cells:,} cells, for which this machine lacks the "
+            "memory. Lower it."
+        )
+    for _ in range(refine):
+        data = halved(data)
+    if scale != 1 and not 1e-50 < scale * np.ptp(data.points, axis=0).max() < 1e50:
+        raise InputError(f"scale = {scale:g} gives the mesh no usable size. Check it.")
+    return dataclasses.replace(data, points=data.points * scale)
 
 
 def _local_rows(labels: np.ndarray, groups: Members) -> Members:

@@ -216,6 +216,6 @@ def _bounds(formula: Formula, t: Any, corners: np.ndarray) -> tuple[np.ndarray, 
             found[part] = (np.asarray(own, dtype=float),) * 2
             continue
         found[part] = OPERATIONS[part.operation][1](*operands)
-        if part.operation in ("less", "at most"):
+        if part.operation in ("less", "at most", "floor"):
             jumps |= found[part][0] != found[part][1]
     return (*found[formula], jumps)

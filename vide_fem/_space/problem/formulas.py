@@ -15,6 +15,7 @@ from ..compat import geometry_dofmap
 from .clock import Signal
 
 _POINTS = 32  # In space, at which moving data are watched, besides the box around them all.
+_ROUNDS = 1.5 * 2**52  # Added to a number, it leaves no digits after the point.
 _OPERATIONS: dict[type, str] = {
     **{
         getattr(node, name.capitalize()): name
@@ -55,6 +56,21 @@ _OPERATIONS: dict[type, str] = {
 }
 
 
+def floor(e: Any) -> Any:
+    """The largest whole number that is at most ``e``, for which UFL has no function."""
+    nearest = abs(e + _ROUNDS) - _ROUNDS  # With abs between, no compiler may cancel the two.
+    return ufl.conditional(ufl.lt(e, nearest), nearest - 1, nearest)
+
+
+def _floored(e: Any) -> Any:
+    """The argument, if ``e`` is a `floor`."""
+    if isinstance(e, node.Conditional) and isinstance(test := e.ufl_operands[0], node.LT):
+        parts = test.ufl_operands[1].ufl_operands
+        if any(isinstance(x, node.RealValue) and float(x) == -_ROUNDS for x in parts):
+            return test.ufl_operands[0]
+    return None
+
+
 class Translator:
     """Gives the formula of a scalar expression, or None if it involves more than time."""
 
@@ -83,6 +99,8 @@ class Translator:
         if isinstance(e, node.Indexed) and isinstance(e.ufl_operands[0], fem.Constant):
             index = tuple(int(i) for i in e.ufl_operands[1])
             return Formula(value=lambda _: e.ufl_operands[0].value[index])
+        if (argument := _floored(e)) is not None:
+            return (inner := self(argument)) and applied("floor", inner)
         if type(e) not in _OPERATIONS:
             return self._other(e)
         operands: list[Any] = [self(operand) for operand in e.ufl_operands]

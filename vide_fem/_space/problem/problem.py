@@ -74,6 +74,7 @@ class Problem:
     _source: ufl.Form | None = field(repr=False)
     _u: fem.Function | None = field(repr=False)
     _names: dict[Any, str] = field(repr=False)  # Of expressions in the data, for messages.
+    _weight: Any = field(repr=False)  # In measurements, if the mesh is a section of the body.
 
     def __init__(
         self,
@@ -131,7 +132,7 @@ class Problem:
             conditions = _checked_conditions(bcs, V)
         self.__dict__.update(V=V, A=A, memory=memory, mass=mass, terms=terms, f=f, t=t)
         self.__dict__.update(u0=u0, v0=v0, bcs=conditions)
-        self.__dict__.update(_terms=listed, _source=source, _u=u, _names={})
+        self.__dict__.update(_terms=listed, _source=source, _u=u, _names={}, _weight=None)
 
 
 def _check_rate(v0: Any, terms: tuple[Term, ...], V: fem.FunctionSpace) -> None:

@@ -77,7 +77,7 @@ class Stepper:
         self.weights = self._solver.weights = weights
 
     def relax(self, share: float) -> None:
-        """Let multipliers, which no step inherits, have the whole of what others have a share of."""
+        """Let the solver leave in multipliers, which no step inherits, 1 / ``share`` as much."""
         self._solver.weights = self.weights * np.where(self.structure.multipliers, share**2, 1.0)
 
     def attempt(self, end: float, scale: float, allowed: Allowance) -> Step:

@@ -12,7 +12,7 @@ TWINS = SIDE / 3  # Times as close as this, relative to their size, are one time
 
 
 def find_knots(formulas: list[Formula], start: float, end: float) -> np.ndarray:
-    """Rows of series, and the times at which a comparison, abs, min or max switches."""
+    """Rows of series, and the times at which a comparison, abs, floor, min or max switches."""
     nodes = [node for node in parts_of(formulas) if node.varies and not node.boxes]
     tables = [node.knots for node in nodes if node.knots is not None]
     rows = [x[slice(*np.searchsorted(x, [start, end]))] for x in tables]
@@ -35,7 +35,7 @@ def jumps_among(formulas: list[Formula], knots: np.ndarray) -> np.ndarray:
 
 def _switch(node: Formula) -> Formula | None:
     """The condition on which a node changes from one smooth expression to another."""
-    if node.operation in ("less", "at most"):
+    if node.operation in ("less", "at most", "floor"):
         return node
     if node.operation in ("min", "max"):
         return applied("less", *node.operands)

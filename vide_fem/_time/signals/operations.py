@@ -105,6 +105,7 @@ OPERATIONS: dict[str, tuple[Callable[..., Any], Callable[..., Bounds]]] = {
     "atan": _rising(np.arctan),
     "atan2": (np.arctan2, _atan2),
     "erf": _rising(special.erf),
+    "floor": _rising(np.floor),
     "min": _rising(np.fmin),
     "max": _rising(np.fmax),
     "where": (np.where, _where),

@@ -1,0 +1,108 @@
+"""The section [output]: its keys, and the parts of the mesh that they name."""
+
+import re
+from typing import Any
+
+import numpy as np
+import ufl
+
+from ..._errors import InputError
+from ..._space.mesh.domain import Domain
+from ..output.lines import LINE_NAME
+from ..output.series import MAX_ROWS, STATISTICS
+from .symmetry import Symmetry
+from .values import Located, Table, Values, checked_keys, parts_of
+
+_MOST_POINTS = 100_000  # On a line.
+
+
+def output_keys(table: Table, values: Values, end: float) -> Table:
+    """Checked and worked out."""
+    probes, lines = table.get("probes", {}), table.get("lines", {})
+    if not isinstance(probes, dict):
+        raise Located("output.probes: must be a table, such as { centre = [0.5, 0.5] }.")
+    if not isinstance(lines, dict):
+        raise Located("output.lines: must be a table, such as { cut = { from = [0], to = [1] } }.")
+    output: Table = {
+        "probes": {x: values.list(f"output.probes.{x}", point) for x, point in probes.items()},
+        **{
+            x: parts_of(f"output.{x}", table[x]) if table.get(x) else []
+            for x in ("fluxes", *STATISTICS)
+        },
+        "lines": {name: _line(name, line, values) for name, line in lines.items()},
+        "units": checked_keys(
+            "output.units", table.get("units", {}), ("time", "length", "value", "flux")
+        ),
+        "interval": None,
+        "times": values.list("output.times", table.get("times", [0])),
+        "animation": table.get("animation", False),
+        "checkpoint_interval": values.number(
+            "output.checkpoint_interval", table.get("checkpoint_interval", 300)
+        ),
+    }
+    if "interval" in table:
+        output["interval"] = interval = values.number("output.interval", table["interval"])
+        if not interval * MAX_ROWS >= end:
+            raise Located(
+                f"output.interval: must be a positive time that gives at most {MAX_ROWS:,} "
+                f"rows, not {interval:g}."
+            )
+    for key in (key for key, unit in output["units"].items() if type(unit) is not str):
+        raise Located(f'output.units.{key}: must be a label in quotes, such as "m".')
+    if len({name.casefold() for name in lines}) < len(lines):
+        raise Located("output.lines: two names differ only in capitals. Rename one.")
+    if any(t < 0 for t in output["times"]):
+        raise Located("output.times: must not be negative.")
+    if type(output["animation"]) is not bool:
+        raise Located("output.animation: must be true or false, without quotes.")
+    if output["checkpoint_interval"] < 0:
+        raise Located("output.checkpoint_interval: must be a number of seconds, 0 or more.")
+    return output
+
+
+def measure_of(part: str | int, domain: Domain, symmetry: Symmetry, is_mean: bool) -> ufl.Measure:
+    """Of a region or a boundary, or of "all". "region 1" and "boundary 1" say which. Collective."""
+    kinds = {"region": domain.cells, "boundary": domain.facets}
+    found = [kind for kind, select in kinds.items() if _selects(select, part)]
+    said = re.fullmatch(r"(?i)(region|boundary)[ _](.+)", str(part))
+    if not found and said:
+        found, part = [said[1].lower()], said[2]
+    if not found and str(part).lower() in ("all", "domain"):
+        return domain.dx()
+    if not found:
+        regions, boundaries = (", ".join(map(str, x)) for x in (domain.regions, domain.boundaries))
+        raise InputError(
+            f"the mesh has no region or boundary {part!r}. Its regions are: {regions or 'none'}. "
+            f'Its boundaries are: {boundaries or "none"}. The whole of it is "all"'
+        )
+    if len(found) > 1:
+        raise InputError(
+            f'{part!r} is both a region and a boundary. Write "region {part}" or "boundary {part}"'
+        )
+    if found == ["region"]:
+        return domain.dx(part)
+    if is_mean and symmetry.is_axis(domain.facets(part)):
+        raise InputError(
+            f"{part!r} is the axis or the centre, which has no area. Put a probe there"
+        )
+    return domain.dS(part) if domain._is_interior(part) else domain.ds(part)
+
+
+def _selects(select: Any, part: str | int) -> bool:
+    try:
+        select(part)
+    except InputError:
+        return False
+    return True
+
+
+def _line(name: str, entry: Any, values: Values) -> Table:
+    key = f"output.lines.{name}"
+    if not re.fullmatch(LINE_NAME, name):
+        raise Located(f"{key}: the name is that of a file. Use letters, digits, - and _.")
+    table = checked_keys(key, entry, ("from", "to", "points"), needed=["from", "to"])
+    line: Table = {x: values.list(f"{key}.{x}", table[x]) for x in ("from", "to")}
+    if len(line["from"]) != len(line["to"]) or np.array_equal(line["from"], line["to"]):
+        raise Located(f"{key}: from and to must be two different points, with decimal points.")
+    count = values.whole(f"{key}.points", table.get("points", 101), _MOST_POINTS, least=2)
+    return line | {"points": count}

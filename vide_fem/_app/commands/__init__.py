@@ -1,0 +1,17 @@
+"""What each command does. Each returns its exit status."""
+
+from .converge import converge_command
+from .fit import fit_command
+from .mesh import mesh_command
+from .run import new_command, run_command
+from .sweep import merge_command, sweep_command
+
+COMMANDS = {
+    "new": new_command,
+    "mesh": mesh_command,
+    "run": run_command,
+    "sweep": sweep_command,
+    "merge": merge_command,
+    "converge": converge_command,
+    "fit": fit_command,
+}

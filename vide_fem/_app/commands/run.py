@@ -1,0 +1,35 @@
+"""Starting a case, and solving one."""
+
+import signal
+from argparse import Namespace
+from importlib import resources
+
+from mpi4py import MPI
+
+from ..._environment import HELD_SIGNALS
+from ..._stepping.checkpoints.interruptions import Interruptions
+from ..case.case import Case
+from ..runner import run_case
+from .common import document_of, mention_unused, say, set_names
+
+
+def new_command(_: Namespace, comm: MPI.Comm) -> int:
+    say(comm, (resources.files("vide_fem._app.case") / "starter.toml").read_text().rstrip())
+    return 0
+
+
+def run_command(args: Namespace, comm: MPI.Comm) -> int:
+    with Interruptions():  # A signal during the set-up stops the run at its first state.
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, HELD_SIGNALS)
+        case = Case(args.case, document_of(args, comm))
+        mention_unused(case, set_names(args), comm)
+        summary = run_case(case, args.out, comm, args.resume, args.overwrite)
+    stats = summary["stats"]
+    say(
+        comm,
+        f"Done: {stats['steps']} steps with {summary['dofs']:,} dofs on {comm.size} rank(s) in "
+        f"{sum(stats['time'].values()):.1f} s.\n"
+        f"In {args.out}: field.png, series.png, series.csv, summary.json, and fields.pvd for "
+        "ParaView." + " The profiles are in lines/." * bool(case.output["lines"]),
+    )
+    return 0

@@ -1,0 +1,213 @@
+"""Least squares fits of a model's parameters."""
+
+import contextlib
+import hashlib
+import numbers
+import os
+import sys
+import time
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from ..._errors import InputError
+from ..._space.algebra.matrices import reusing_matrices
+from ..._space.parallel import on_root, together
+from ..._time.grids import Adaptive, Graded, given_times
+from ..files import exclusive, protect, write_json
+from ..output.figures import Units
+from ..output.summary import versions
+from ..simulation import Simulation, built_on, recorder_of
+from ..study.team import Team
+from ..tables.measured import Source
+from .assess import assessment
+from .data import Data, Measured, given_table, matched, read_table
+from .folder import FORMAT, RESULTS, Journal
+from .report import plot_fit, write_residuals
+from .runs import Runs
+from .search import Point, Search
+from .unknowns import Unknowns
+
+_ITERATIONS = 60  # Times the parameters plus 1: the solves after which a fit gives up.
+Build = Callable[[dict[str, float], MPI.Comm], Any]
+
+
+def fit(
+    build: Build,
+    start: Mapping[str, float],
+    data: str | os.PathLike[str] | Mapping[str, Any],
+    out: str | os.PathLike[str] | None = None,
+    *,
+    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    sigma: float | Mapping[str, Any] | None = None,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+    ranks_per_point: int = 1,
+    max_runs: int | None = None,
+    resume: bool = False,
+    identity: Any = None,
+    progress: bool = False,
+) -> dict[str, Any]:
+    """Find the parameters whose series is nearest to the data, and their errors. Collective.
+
+    Returns what fit.json holds. If ``converged`` is False in it, it has the best point so far.
+
+    Args:
+        build: As for `sweep`. Its `Simulation` names the columns, by its probes and so on.
+        start: The first value of each parameter.
+        data: A file with the time and columns named as in a series, or such arrays by name, with
+            the times as "t". ``sd_NAME`` or ``weight_NAME`` weighs the column ``NAME``.
+        out: A folder for the results, and for a journal from which to ``resume``.
+        sigma: The standard deviation of all data, or that of each column.
+        max_runs: The solves after which it gives up; by default 60 times the parameters plus 1.
+        identity: JSON data that describes the model. Resuming with other data is refused.
+    """
+
+    def read() -> list[Measured]:
+        if not isinstance(data, str | os.PathLike):
+            return given_table(data)
+        if out is not None:
+            protect([Path(data)], Path(out), RESULTS)
+        return read_table(Source(Path(data)), {})
+
+    folder = None if out is None else Path(out)
+    job = Job(Unknowns(start, bounds), sigma, max_runs, folder, identity, resume, progress=progress)
+    return job.run(build, on_root(comm, read), comm, ranks_per_point)
+
+
+@dataclass
+class Job:
+    """The settings of `fit`. ``keep`` is given each better point on rank 0."""
+
+    unknowns: Unknowns
+    sigma: Any
+    max_runs: int | None
+    out: Path | None
+    identity: Any
+    resume: bool
+    overwrite: bool = False
+    progress: bool = False
+    units: Units = None
+    keep: Callable[[dict[str, float]], None] = lambda _: None
+
+    def run(
+        self, build: Build, table: list[Measured], comm: MPI.Comm, ranks: int
+    ) -> dict[str, Any]:
+        """Collective."""
+        if not (
+            self.max_runs is None
+            or (isinstance(self.max_runs, numbers.Integral) and self.max_runs > 0)
+        ):
+            raise InputError(
+                f"The most runs must be a whole number above 0, not {self.max_runs!r}."
+            )
+        result = None
+        with (
+            contextlib.closing(Team(comm, ranks)) as team,
+            reusing_matrices(),
+            threadpool_limits(1, user_api="blas"),
+        ):
+            with together(comm):
+                first = built_on(build, self.unknowns.start, team.group)
+            data = on_root(comm, lambda: self._data(table, first))
+            runs = Runs(lambda point: built_on(build, point, team.group), data, team, comm)
+            with together(comm):
+                if comm.rank:
+                    runs.serve()
+                else:
+                    try:
+                        result = self._lead(runs, data)
+                    except Exception:
+                        runs.stop()
+                        raise
+                    runs.stop()
+        return comm.bcast(result, root=0)
+
+    def _data(self, table: list[Measured], simulation: Simulation) -> Data:
+        grid, count = simulation.grid, len(self.unknowns.names)
+        end = grid.T if isinstance(grid, Graded | Adaptive) else float(given_times(grid)[-1])
+        columns, probes = recorder_of(simulation).columns(simulation.problem.V)
+        data = matched(table, columns, probes, end, self.sigma)
+        if len(data.values) < count:
+            raise InputError(
+                f"There are fewer data ({len(data.values)}) than parameters ({count}). Add "
+                "measurements, or fit fewer parameters."
+            )
+        return data
+
+    def _lead(self, runs: Runs, data: Data) -> dict[str, Any]:
+        unknowns, began = self.unknowns, time.monotonic()
+
+        def summary(best: Point, residuals: np.ndarray, status: str) -> dict[str, Any]:
+            head = {"format": FORMAT, "status": status, "converged": status == "converged"}
+            found = assessment(unknowns, data, best, residuals)
+            return head | found | {"runs": runs.count, "versions": versions()}
+
+        def tell(best: Point) -> None:
+            values = unknowns.values(best.z)
+            if self.out is not None:
+                write_json(self.out / "fit.json", summary(best, best.residuals, "running"))
+                self.keep(values)
+            if self.progress:
+                shown = ", ".join(f"{name} = {x:.6g}" for name, x in values.items())
+                line = (
+                    f"{runs.count:4} solves  ssr {best.residuals @ best.residuals:<12.6g} {shown}"
+                )
+                print(f"{line}  ({time.monotonic() - began:.1f} s)", file=sys.stderr, flush=True)
+
+        most = self.max_runs or _ITERATIONS * (len(unknowns.names) + 1)
+        with contextlib.ExitStack() as stack:
+            if self.out is not None:
+                self.out.mkdir(parents=True, exist_ok=True)
+                stack.enter_context(exclusive(self.out))
+                if not self.overwrite and any((self.out / name).exists() for name in RESULTS):
+                    runs.journal = Journal.opened(self.out, self._identity(data), self.resume)
+            search = Search(unknowns, data, runs, most, tell)
+            if self.out is not None:  # Nothing is replaced until the fit is known to start.
+                self._keep_journal(self.out, runs, data)
+            for message in search.start["warnings"]:
+                warnings.warn(message, stacklevel=2)
+            final = search.run()
+            model, status = (
+                np.array(final["model"]),
+                "not converged" if search.failure else "converged",
+            )
+            result = summary(search.best, data.scales * (model - data.values), status)
+            if search.failure:
+                result["warnings"].insert(0, f"The fit did not converge: {search.failure}.")
+            result["warnings"] += final["warnings"]
+            if self.out is not None:
+                write_residuals(self.out / "residuals.csv", data, model)
+                plot_fit(self.out / "fit.png", data, final, result, self.units)
+                write_json(self.out / "fit.json", result)
+        for message in result["warnings"]:
+            if message not in search.start["warnings"]:
+                warnings.warn(message, stacklevel=2)
+        return result
+
+    def _keep_journal(self, out: Path, runs: Runs, data: Data) -> None:
+        if runs.journal.is_kept:
+            return
+        for name in RESULTS:
+            (out / name).unlink(missing_ok=True)
+        first, runs.journal = (
+            runs.journal.outcomes,
+            Journal.opened(out, self._identity(data), False),
+        )
+        runs.journal.add(first)
+
+    def _identity(self, data: Data) -> dict[str, Any]:
+        numbers = np.array([data.times, data.values, data.scales], dtype="<f8").tobytes()
+        ends = zip(self.unknowns.names, self.unknowns.bounds.T.tolist(), strict=True)
+        return {
+            "model": self.identity,
+            "start": {x: f"{y:.12g}" for x, y in self.unknowns.start.items()},
+            "bounds": {name: f"{low:g}:{high:g}" for name, (low, high) in ends},
+            "data": {"columns": data.names, "digest": hashlib.sha256(numbers).hexdigest()[:12]},
+        }

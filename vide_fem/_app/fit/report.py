@@ -1,0 +1,69 @@
+"""A fit as text, as a table of residuals and as a picture."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..files import csv_line, write_text
+from ..output.curves import quantity, time_axis
+from ..output.figures import Units, drawing, literal
+from .data import Data
+
+_MOST_MARKED = 300  # Measurements that get a full marker each.
+
+
+def as_text(result: dict[str, Any]) -> str:
+    """For a terminal."""
+    width = max(9, *map(len, result["parameters"])) + 2
+    lines = [f"{'parameter':<{width}}{'value':>13}{'std. error':>13}   correlations"]
+    for (name, x), row in zip(result["parameters"].items(), result["correlation"], strict=True):
+        error = f"{x['standard_error']:.3g}" if np.isfinite(x["standard_error"]) else "unknown"
+        tied = " ".join(f"{value:6.3f}" for value in row)
+        lines.append(f"{name:<{width}}{x['value']:>13.6g}{error:>13}   {tied}")
+    misfits = ", ".join(f"{x:.3g} in {name}" for name, x in result["rms"].items())
+    lines.append(
+        f"Sum of squares {result['ssr']:.6g} at {result['points']} points; root mean square misfit "
+        f"{misfits}. {result['runs']} solves."
+    )
+    return "\n".join(lines)
+
+
+def write_residuals(path: Path, data: Data, model: np.ndarray) -> None:
+    """A row for each measurement."""
+    columns = (data.times, data.columns, data.values, model, data.values - model)
+    rows = zip(*(x.tolist() for x in columns), strict=True)
+    header = ["t", "column", "measured", "fitted", "residual"]
+    write_text(path, "".join(map(csv_line, [header, *rows])))
+
+
+def plot_fit(path: Path, data: Data, final: dict, result: dict[str, Any], units: Units) -> None:
+    """For each kind of quantity, the data with the fitted curves, and below them the residuals."""
+    curves = {name: np.array(x, dtype=float) for name, x in final["curves"].items()}
+    residuals, panels = data.values - final["model"], dict[str, list[str]]()
+    for name in data.names:
+        panels.setdefault(quantity(name, curves, units), []).append(name)
+    with drawing(path, 1 + 5.6 * len(panels), 5.6) as figure:
+        grid = figure.subplots(2, len(panels), sharex="col", squeeze=False, height_ratios=[3, 1])
+        for (top, bottom), (label, names) in zip(grid.T, panels.items(), strict=True):
+            for name in names:
+                own, [line] = data.columns == name, top.plot(curves["t"], curves[name], zorder=3)
+                size = 4 if own.sum() <= _MOST_MARKED else 1.5
+                marks = {"color": line.get_color(), "markersize": size, "alpha": 0.6, "mew": 0}
+                top.plot(data.times[own], data.values[own], "o", label=literal(name), **marks)
+                bottom.plot(data.times[own], residuals[own], "o", **marks)
+            top.plot([], [], color="0.3", label="fit")
+            top.legend(fontsize="small")
+            top.set_ylabel(label)
+            bottom.set_ylabel("measured - fit")
+            bottom.axhline(0, color="0.3", linewidth=0.8)
+            order = np.argsort(data.times[own])
+            time_axis([top, bottom], [(data.times[own][order], data.values[own][order])], units)
+        shown = [literal(name) + _estimate(x) for name, x in result["parameters"].items()]
+        lines = [",   ".join(shown[i : i + 3]) for i in range(0, len(shown), 3)]
+        figure.suptitle("\n".join(["Not converged"] * (not result["converged"]) + lines), size=10)
+
+
+def _estimate(parameter: dict[str, Any]) -> str:
+    error = parameter["standard_error"]
+    return f" = {parameter['value']:.4g} \xb1 " + (f"{error:.2g}" if np.isfinite(error) else "?")
