@@ -49,10 +49,9 @@ class Line:
         decay = special.erfcx(rates) if order == 0.5 else [_mittag_leffler(r) for r in rates]
         self.exact = modes @ (decay * (modes.T @ M @ self.u0))
 
-    def vide_fem(self, level):
-        return vf.solve(self.problem, vf.Adaptive(1.0, 10.0 ** -(2 + level / 2))).u.x.array[
-            self.free
-        ]
+    def vide_fem(self, level, degree=None):
+        grid, scheme = vf.Adaptive(1.0, 10.0 ** -(2 + level / 2)), vf.DiscontinuousGalerkin(degree)
+        return vf.solve(self.problem, grid, scheme=scheme).u.x.array[self.free]
 
     def voles(self, level, points, order):
         """Collocation at Radau points, on a mesh graded for a solution like t^1.5."""
@@ -132,6 +131,7 @@ def main(out):
         line, title = Line(cells, order), f"order {order}, {cells} cells"
         packages = {"vide_fem": [line.vide_fem], "pycaputo": [line.pycaputo]}
         if order < 1:
+            packages["degree 6"] = [functools.partial(line.vide_fem, degree=6)]
             packages["pycaputo"] += [
                 functools.partial(line.pycaputo, kind=kind, grading=r) for kind, r in PYCAPUTO
             ]

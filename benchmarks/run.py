@@ -77,7 +77,7 @@ def caputo():
     counts = f"{run['steps']} steps, {run['iterations']} solves"
     report("Caputo, 1e-5: true error / tolerance", true_error(checked, 1e-5) / 1e-5, counts)
     # In theory the grading 3 is best. At this error, a stronger one takes fewer steps.
-    steps, error, grading = min((*l1_steps(checked, 1e-5, x), x) for x in (3.5, 4, 5))
+    steps, error, grading = min((*l1_steps(checked, 1e-5, x), x) for x in (3.25, 3.5, 4))
 
     def l1(steps, solver):
         return measure("l1", square, steps=steps, solver=solver, grading=grading)

@@ -14,7 +14,9 @@ def outlet(t, D, held, order, v=1e-4, L=0.3, pulse=1800):
     """The curve of tracer.toml in a column with no end, by Laplace inversion."""
 
     def step(z):
-        return mpmath.exp(L * (v - mpmath.sqrt(v * v + 4 * D * (z + held * z**order))) / (2 * D)) / z
+        return (
+            mpmath.exp(L * (v - mpmath.sqrt(v * v + 4 * D * (z + held * z**order))) / (2 * D)) / z
+        )
 
     with mpmath.workdps(40):
         on, off = (mpmath.invertlaplace(step, x) if x > 0 else 0 for x in (t, t - pulse))

@@ -12,12 +12,13 @@ A Mittag-Leffler kernel has a ladder of its own, whose rungs straddle the peak o
 few fixed exponents for what they miss.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy import linalg
+from numpy.polynomial import chebyshev
 
 from .._errors import InputError
 from .kernels import Kernel, as_prony, is_ours, tempering_rate
@@ -26,6 +27,32 @@ from .mittag_leffler import MittagLefflerKernel, missed_peak
 
 def _spacing(error: float) -> float:
     return math.pi**2 / math.log(20 / error)
+
+
+def _chebyshev_nodes(count: int) -> np.ndarray:
+    return (1 - np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
+
+
+def _lagrange(count: int, x: np.ndarray) -> np.ndarray:
+    """The polynomials of those nodes, with a row for each of ``x``."""
+    nodes, points = (
+        chebyshev.chebvander(2 * y - 1, count - 1) for y in (_chebyshev_nodes(count), x)
+    )
+    return np.linalg.solve(nodes.T, points.T).T
+
+
+@functools.lru_cache(64)
+def _to_lower_nodes(count: int, h: float, rungs: int) -> np.ndarray:
+    """From the Chebyshev nodes to those under a ladder that begins lower, and to its new rungs."""
+    x = np.append(_chebyshev_nodes(count), np.exp(h * np.arange(rungs))) * math.exp(-h * rungs)
+    return _lagrange(count, x) if rungs else np.eye(count)
+
+
+@functools.lru_cache(64)
+def _below(count: int, h: float) -> tuple[np.ndarray, np.ndarray]:
+    """The rungs below the lowest, relative to it; and the polynomials there and at 0."""
+    rungs = np.exp(-h * np.arange(1, 38 / h))
+    return rungs, _lagrange(count, np.append(rungs, 0.0))
 
 
 class _Ladder:
@@ -39,7 +66,7 @@ class _Ladder:
         self.lifetime = math.log(1 / error)
         # Undamped waves turn an error in the slow exponents into a growing phase error.
         count = next(m for m in range(3, 20) if 2 * 0.25**m / math.factorial(m) < error / 100)
-        self.unit_nodes = (1 - np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
+        self.unit_nodes = _chebyshev_nodes(count)
         self.rungs = (0, 0)
 
     def rungs_for(self, youngest: float, oldest: float) -> tuple[int, int]:
@@ -59,23 +86,15 @@ class _Ladder:
         ladder = self.unit * np.exp(self.h * np.arange(*rungs))
         return np.concatenate([ladder[0] * self.unit_nodes, ladder])
 
-    def _interpolation(self, s: np.ndarray) -> np.ndarray:
-        """Lagrange polynomials of the Chebyshev nodes, with a row for each of ``s``."""
-        x, degree = s / self.unit / math.exp(self.h * self.rungs[0]), len(self.unit_nodes) - 1
-        at_nodes = np.polynomial.chebyshev.chebvander(2 * self.unit_nodes - 1, degree)
-        return np.linalg.solve(
-            at_nodes.T, np.polynomial.chebyshev.chebvander(2 * x - 1, degree).T
-        ).T
-
     def transfer(self, rungs: tuple[int, int]) -> np.ndarray:
         """The matrix that takes the modes at the present nodes to those at new ones."""
         old, new = self.nodes(self.rungs), self.nodes(rungs)
+        lowered = self.rungs[0] - rungs[0]
         matrix = np.zeros((len(new), len(old)))
         if len(old):
             count = len(self.unit_nodes)
-            slow = min(count + self.rungs[0] - rungs[0], len(new))
-            same = rungs[0] == self.rungs[0]
-            matrix[:slow, :count] = np.eye(count) if same else self._interpolation(new[:slow])
+            slow = min(count + lowered, len(new))
+            matrix[:slow, :count] = _to_lower_nodes(count, self.h, lowered)[:slow]
             matrix[slow:, count:] = np.eye(len(new) - slow, len(old) - count)
         return matrix
 
@@ -86,10 +105,10 @@ class _Ladder:
         if not len(nodes):
             return result
         ladder = nodes[count:]
-        below = ladder[0] * np.exp(-self.h * np.arange(1, 38 / self.h))
-        spread = self._interpolation(np.append(below, 0.0))
+        below, spread = _below(count, self.h)
+        below = ladder[0] * below
         # Ages at which to compare; the first also fixes the constant left by the slowest rungs.
-        ages = np.geomspace(1 / ladder[0], min(self.lifetime / ladder[-1], 1 / ladder[0]), 12)
+        ages = min(self.lifetime * ladder[0] / ladder[-1], 1) ** (np.arange(12) / 11) / ladder[0]
         decay = np.exp(-np.outer(ages, nodes))
         for j, kernel in self.kernels.items():
             exact = kernel(ages) * np.exp(self.kappa * ages)
@@ -161,6 +180,11 @@ class Exponentials:
         rungs = [ladder.rungs_for(youngest, oldest) for ladder in self._ladders]
         if rungs == self.rungs:
             return None
-        blocks = [ladder.transfer(new) for ladder, new in zip(self._ladders, rungs, strict=True)]
+        blocks = [np.eye(len(self._exact_rates))]
+        blocks += [ladder.transfer(new) for ladder, new in zip(self._ladders, rungs, strict=True)]
         self.restore(rungs)
-        return linalg.block_diag(np.eye(len(self._exact_rates)), *blocks)
+        ends = np.cumsum([block.shape for block in blocks], axis=0)
+        matrix = np.zeros(ends[-1])
+        for block, (row, column) in zip(blocks, ends, strict=True):
+            matrix[row - block.shape[0] : row, column - block.shape[1] : column] = block
+        return matrix

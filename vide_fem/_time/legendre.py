@@ -15,6 +15,8 @@ SIDE = 3e-14  # The relative shift that takes a time past the rounding of a jump
 def basis(s: ArrayLike, degree: int) -> np.ndarray:
     """phi_0 to phi_degree at the points ``s``, along a new last axis."""
     x = 2 * np.asarray(s, dtype=float) - 1
+    if x.size < 100:  # One call, where the recurrence would make several for each degree.
+        return special.eval_legendre(np.arange(degree + 1), x[..., None]) * at_end(degree)
     values = legendre.legvander(x, degree).reshape(*x.shape, degree + 1)
     return values * at_end(degree)
 

@@ -149,16 +149,14 @@ class Job:
             found = assessment(unknowns, data, best, residuals)
             return head | found | {"runs": runs.count, "versions": versions()}
 
-        def tell(best: Point) -> None:
-            values = unknowns.values(best.z)
-            if self.out is not None:
+        def tell(point: Point, best: Point) -> None:
+            values = unknowns.values(point.z)
+            if self.out is not None and point is best:
                 write_json(self.out / "fit.json", summary(best, best.residuals, "running"))
                 self.keep(values)
             if self.progress:
                 shown = ", ".join(f"{name} = {x:.6g}" for name, x in values.items())
-                line = (
-                    f"{runs.count:4} solves  ssr {best.residuals @ best.residuals:<12.6g} {shown}"
-                )
+                line = f"{runs.count:4} solves  ssr {point.ssr:<12.6g} {shown}"
                 print(f"{line}  ({time.monotonic() - began:.1f} s)", file=sys.stderr, flush=True)
 
         most = self.max_runs or _ITERATIONS * (len(unknowns.names) + 1)

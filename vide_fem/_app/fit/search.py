@@ -18,6 +18,8 @@ from .runs import Outcome, Runs, Task
 from .unknowns import Unknowns
 
 _SHIFT = 3e-5  # Of a variable, in a difference: about the root of the solves' noise.
+_RADIUS = 0.5  # Of the first move. At twice that, twice as many fits ended on a plateau.
+_CRAWL = 0.98  # A move that leaves this much of the misfit is slow.
 _FAR = 0.5  # A move of a variable after which the steps may no longer suit.
 _SETTLED = 0.01  # Standard errors: the remaining move at which the search ends,
 _TINY = 2e-6  # or that in the variables, for data that the model meets exactly.
@@ -34,16 +36,26 @@ class Point:
     residuals: np.ndarray
     jacobian: np.ndarray
 
+    @property
+    def ssr(self) -> float:
+        return float(self.residuals @ self.residuals)
+
+    @property
+    def scatter(self) -> float:
+        """The standard deviation that the residuals suggest."""
+        count, unknowns = self.jacobian.shape
+        return (self.ssr / max(count - unknowns, 1)) ** 0.5
+
 
 class _Stop(Exception):
     pass
 
 
 class Search:
-    """For rank 0. ``tell`` is given each point that improves on the last.
+    """For rank 0. ``tell`` is given each point on the way, and the best so far.
 
     Attributes:
-        best: The last of those.
+        best: That point.
         failure: Why the search has not converged, if it has not.
         start: The outcome of the first solve.
     """
@@ -51,7 +63,12 @@ class Search:
     best: Point
 
     def __init__(
-        self, unknowns: Unknowns, data: Data, runs: Runs, most: int, tell: Callable[[Point], None]
+        self,
+        unknowns: Unknowns,
+        data: Data,
+        runs: Runs,
+        most: int,
+        tell: Callable[[Point, Point], None],
     ) -> None:
         self._unknowns, self._data, self._runs, self._most, self._tell = (
             unknowns,
@@ -66,12 +83,16 @@ class Search:
             kind = InputError if self.start["status"] == "bad input" else SolveError
             raise kind(f"The fit cannot start from these values. {self.start['reason']}")
         self._steps, self.failure, self._refusal = self.start.get("steps"), "", ""
+        self._separable = False  # Whether the parameters have had distinct effects anywhere.
 
     def run(self) -> Outcome:
         """Search, and return the outcome of the final solve."""
-        z = self._origin
-        for _ in range(_ROUNDS):
-            self._descend(z)
+        self._descend(self._origin, wary=True)
+        self._leave_plateau()
+        z = self.best.z
+        for attempt in range(_ROUNDS):
+            if attempt or not (self.failure or self._is_within(self.best, _SETTLED, _TINY)):
+                self._descend(z)
             z = self.best.z
             [final] = self._runs([Task(self._unknowns.values(z), final=True)])
             if "reason" in final:
@@ -79,7 +100,7 @@ class Search:
             if self.failure or not self._steps_have_mattered(final):
                 break
             self._steps, self._origin = final["steps"], z
-        if not self.failure and not self._is_within(_CLOSE, 100 * _TINY):
+        if not self.failure and not self._is_within(self.best, _CLOSE, 100 * _TINY):
             self.failure = "no step lowers the misfit, though the derivatives say that one should. "
             self.failure += (
                 f"A trial point failed with: {self._refusal} Bounds can keep the fit away from it"
@@ -88,15 +109,30 @@ class Search:
             )
         return final
 
-    def _descend(self, start: np.ndarray) -> None:
-        # From 0, SciPy's first trust region has the radius 1.
+    def _leave_plateau(self) -> None:
+        """Where a memory vanishes, its parameters lose their effect and a descent comes to rest.
+        So start again with them half way back, and then on the other side of their start."""
+        for attempt in range(2):
+            z, vague = self.best.z, self._vague(self.best)
+            if not (vague.any() and self._separable) or self.failure:
+                return
+            moved = -_RADIUS * np.sign(z) if attempt else z.clip(-2, 2) / 2
+            z = np.where(vague | (self._unknowns.sides(z) != 0), moved, z)
+            z = z.clip(*(0.98 * self._unknowns.limits))
+            if np.isfinite(self._residuals(z)).all():
+                self._descend(z, wary=True)
+
+    def _descend(self, start: np.ndarray, wary: bool = False) -> None:
+        """If ``wary``, it ends as soon as it crawls on a plateau."""
         low, high = self._unknowns.limits - start
+        self._wary, self._last = wary, np.inf
         with contextlib.suppress(_Stop), np.errstate(all="ignore"):
             optimize.least_squares(
                 lambda move: self._residuals(start + move),
                 0 * start,
                 lambda move: self._jacobian(start + move),
                 (np.minimum(low, -1e-9), np.maximum(high, 1e-9)),
+                x_scale=_RADIUS,  # From 0, that is the first trust region.
                 ftol=1e-7,
                 xtol=1e-5,
                 gtol=None,
@@ -104,9 +140,6 @@ class Search:
             )
 
     def _residuals(self, z: np.ndarray) -> np.ndarray:
-        if hasattr(self, "best") and self._runs.new >= self._most:
-            self.failure = f"it has used its {self._most} solves. Resume it for as many more"
-            raise _Stop
         if self._is_far(z):
             return self._scaled(*self._runs([self._own(z)]))
         base, *shifted = self._tasks(z, self._shifts(z))
@@ -131,24 +164,31 @@ class Search:
                 if hasattr(self, "best"):
                     raise _Stop
                 raise InputError(f"The fit cannot start: {self.failure}.")
-        self.best = Point(z, base, (np.transpose(shifted) - base[:, None]) / shifts)
-        self._tell(self.best)
-        if self._is_within(_SETTLED, _TINY):
+        point = Point(z, base, (np.transpose(shifted) - base[:, None]) / shifts)
+        if not (self._wary and hasattr(self, "best") and self.best.ssr < point.ssr):
+            self.best = point
+        self._tell(point, self.best)
+        self._separable |= np.linalg.cond(point.jacobian) < 1 / NOISE
+        crawls, self._last = point.ssr > _CRAWL * self._last, point.ssr
+        if self._is_within(point, _SETTLED, _TINY):
             raise _Stop
-        return self.best.jacobian.copy()
+        if self._runs.new >= self._most:
+            self.failure = f"it has used its {self._most} solves. Resume it for as many more"
+        if self.failure or (self._wary and crawls and self._vague(point).any()):
+            raise _Stop
+        return point.jacobian.copy()
 
-    def _is_within(self, errors: float, least: float) -> bool:
+    def _vague(self, point: Point) -> np.ndarray:
+        """Marks the parameters whose standard error exceeds their value."""
+        _, sizes, directions = np.linalg.svd(point.jacobian, full_matrices=False)
+        return np.linalg.norm(directions.T / (sizes + 1e-100), axis=1) * point.scatter > 1
+
+    def _is_within(self, point: Point, errors: float, least: float) -> bool:
         """Whether Gauss and Newton would move no further, with those on a bound held there."""
-        best = self.best
-        free = self._unknowns.sides(best.z) * (best.residuals @ best.jacobian) >= 0
-        move = np.linalg.lstsq(best.jacobian[:, free], best.residuals, rcond=NOISE)[0]
-        gain = np.linalg.norm(best.jacobian[:, free] @ move)
-        return bool(gain <= errors * self._scatter or np.abs(move).max() <= least)
-
-    @property
-    def _scatter(self) -> float:
-        count, unknowns = self.best.jacobian.shape
-        return float(np.linalg.norm(self.best.residuals) / max(count - unknowns, 1) ** 0.5)
+        free = self._unknowns.sides(point.z) * (point.residuals @ point.jacobian) >= 0
+        move = np.linalg.lstsq(point.jacobian[:, free], point.residuals, rcond=NOISE)[0]
+        gain = np.linalg.norm(point.jacobian[:, free] @ move)
+        return bool(gain <= errors * point.scatter or np.abs(move).max() <= least)
 
     def _steps_have_mattered(self, final: Outcome) -> bool:
         """Whether steps of its own change the best point's curve by more than the tolerance."""
@@ -156,7 +196,7 @@ class Search:
             return False
         gap = np.linalg.norm(self._scaled(final) - self.best.residuals)
         size = np.linalg.norm(self._data.scales * final["model"])
-        return bool(gap > max(self._steps["tol"] * size, 5 * _SETTLED * self._scatter))
+        return bool(gap > max(self._steps["tol"] * size, 5 * _SETTLED * self.best.scatter))
 
     def _is_far(self, z: np.ndarray) -> bool:
         return self._steps is not None and np.abs(z - self._origin).max() > _FAR

@@ -17,7 +17,7 @@ _CAMERA = np.array(
         [np.sin(_TURN) * np.cos(_TILT), -np.cos(_TURN) * np.cos(_TILT), np.sin(_TILT)],
     ]
 )
-_LIGHT = np.array([-0.25, 0.5, 0.83])  # As the camera sees it.
+_LIGHT = np.array([-0.1, 0.45, 0.89])  # As the camera sees it.
 _PIXELS = 900  # Along the longer side: twice those shown, which smooths the lines.
 _SHARP = np.cos(np.radians(35))  # Faces that meet at a larger angle get a dark line.
 _OPEN = 150  # Pixels of a mean face, from which the mesh is drawn too.
@@ -107,13 +107,18 @@ class View:
 
 
 def cut_through(field: Sampled, values: np.ndarray) -> tuple[int, float]:
-    """The largest section: through the value that stands out most, if that is well inside."""
+    """A plane through the value that stands out most, if that is well inside, or else through the
+    middle. Of three, that which shows the most change over the largest area."""
     low, extent = field.points.min(axis=0), np.ptp(field.points, axis=0)
-    axis = int(np.argmin(extent * [1, 0.8, 0.9]))
-    odd = np.abs(values - np.median(values))
-    places = (field.points[odd >= odd.max() * (1 - 1e-6), axis] - low[axis]) / extent[axis]
-    place = places[np.argmin(np.abs(places - 0.5))]
-    return axis, float(low[axis] + extent[axis] * ((place if 0.1 < place < 0.9 else 0.5) + 1.3e-7))
+    odd, cuts = np.abs(values - np.median(values)), []
+    for axis, liking in enumerate([1, 1.2, 1.1]):
+        places = (field.points[odd >= odd.max() * (1 - 1e-6), axis] - low[axis]) / extent[axis]
+        place = places[np.argmin(np.abs(places - 0.5))]
+        level = float(low[axis] + extent[axis] * ((place if 0.1 < place < 0.9 else 0.5) + 1.3e-7))
+        shown = section(field, axis, level).corners @ values
+        change = np.ptp(shown) + 1e-3 * np.ptp(values) + 1e-200 if len(shown) else 0.0
+        cuts.append((liking * change / extent[axis] ** 0.5, axis, level))
+    return max(cuts)[1:]
 
 
 def _rasterise(corners: np.ndarray, removed: np.ndarray, shape: tuple) -> tuple[np.ndarray, ...]:
@@ -168,7 +173,7 @@ def _lighting(
     normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
     normals /= np.linalg.norm(normals, axis=1, keepdims=True) + 1e-300
     normals, filled = (normals * np.sign(normals[:, 2:])).astype(np.float32)[owner], owner >= 0
-    light = np.where(filled, 0.55 + 0.45 * (normals @ _LIGHT).clip(0, 1) ** 0.8, 1.0)
+    light = np.where(filled, 0.6 + 0.4 * (normals @ _LIGHT).clip(0, 1) ** 0.8, 1.0)
     faces, regions, depth = faces[owner], regions[owner], np.where(filled, depth, 0.0)
     grid, dark = np.zeros((2, *owner.shape), dtype=bool)
     for axis in (0, 1):

@@ -5,6 +5,7 @@ import math
 from mpi4py import MPI
 
 import numpy as np
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from ..._errors import InputError
 from ..parallel import anywhere, summed
@@ -41,7 +42,9 @@ class Operators:
         self.symmetric = all(K.symmetric for K in self.matrices)
         self.field, self.fields = fields(V)
         plain = unit_mass(V)
-        twins = [K for K, x in zip(self.matrices, self.forms, strict=True) if x.equals(plain)]
+        real = remove_complex_nodes(plain)  # As u * v * dx is written.
+        pairs = zip(self.matrices, self.forms, strict=True)
+        twins = [K for K, form in pairs if form.equals(plain) or form.equals(real)]
         self.unit_mass = twins[0] if twins else assemble("mass", plain, V, layout)
         self.volumes = self.unit_mass.diagonal
         first, *others = self.in_time

@@ -63,6 +63,8 @@ class Data:
 
     def mean(self, start: float, end: float, weight: Weight, degree: int) -> np.ndarray:
         """The exact means over a step, with a row for each weight. See `Curves.means`."""
+        if not len(self.table) and self.moving is None:
+            return np.zeros((weight(np.ones(1), np.ones(1)).shape[-1], self.table.shape[1]))
         with np.errstate(invalid="ignore"):
             total = self.factors.means(np.array([start, end]), weight, degree)[0] @ self.table
         return (

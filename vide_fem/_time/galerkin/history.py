@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..exponentials import Exponentials
-from ..kernels import Kernel, check_consistent
+from ..kernels import Kernel, TemperedKernel, check_consistent
 from ..legendre import exponential_moments
 from .weights import own_matrices, past_matrices, rounded
 
@@ -51,6 +51,11 @@ class History:
             functools.partial(_touching, kernels, degree, impulses)
         )
         self._moments: dict[float, np.ndarray] = {}
+        # Pure powers have the same weights on any scale of time, but for a factor in each column.
+        self._powers = None
+        if impulses < 2 and all(type(x) is TemperedKernel and not x.kappa for x in kernels):
+            lowered = np.append(np.zeros(degree + 1), np.ones(impulses))
+            self._powers = np.subtract.outer([x.alpha for x in kernels], lowered)[:, None]  # type: ignore[attr-defined]
 
     def read(self, end: float, out: np.ndarray) -> np.ndarray:
         """Write what the past adds on the step to ``end``, and return the step's own matrices."""
@@ -62,9 +67,9 @@ class History:
         rows = out.reshape(len(self._kernels) * (degree + 1), -1)
         if count == 0:
             rows.fill(0.0)
-            return self._own(k)
+            return self._own_matrices(k)
         if count == 1:
-            near = self._last(k, rounded(times[1] - times[0]))
+            near = self._last_matrices(k, rounded(times[1] - times[0]))
         else:
             gaps = times[-1] - np.array(times[1:])
             lengths = np.array([rounded(x) for x in np.diff(times)])
@@ -79,7 +84,7 @@ class History:
                 far = np.hstack([far, -self._sums.rates * far])
             for first in range(0, rows.shape[1], _COLUMNS):
                 rows[:, first : first + _COLUMNS] += far @ self._modes[:, first : first + _COLUMNS]
-        return self._own(k)
+        return self._own_matrices(k)
 
     def expect_jumps(self) -> None:
         """Make room for the second kind of impulse, before a step has one."""
@@ -126,6 +131,14 @@ class History:
             self._sums.restore(data["rungs"])
         self._has_jumps = data.get("jumps", False)
 
+    def _own_matrices(self, k: float) -> np.ndarray:
+        return self._own(k) if self._powers is None else self._own(1.0) * k**self._powers
+
+    def _last_matrices(self, k: float, before: float) -> np.ndarray:
+        if self._powers is None:
+            return self._last(k, before)
+        return self._last(1.0, float(f"{before / k:.12e}")) * k ** self._powers[:, None]
+
     def _fold(self, sums: Exponentials, end: float) -> None:
         """Move the last step into the modes, which are then read at ages from the new one's on."""
         origin, now = self._times
@@ -148,7 +161,7 @@ class History:
     def _cover(self, sums: Exponentials, end: float) -> None:
         transfer = sums.cover(self._youngest, end)
         if transfer is not None:
-            transfer = np.kron(np.eye(1 + self._has_jumps), transfer)
+            transfer = np.kron(np.eye(2), transfer) if self._has_jumps else transfer
             self._modes, self._moments = transfer @ self._modes, {}
 
     def _moments_for(self, sums: Exponentials, k: float) -> np.ndarray:

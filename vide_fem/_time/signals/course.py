@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..legendre import basis, gauss
+from .knots import TWINS
 
 if TYPE_CHECKING:
     from .curves import Curves
@@ -78,6 +79,8 @@ class Course(abc.ABC):
         fit = np.add.reduceat(np.swapaxes(phi * weights[..., None], 1, 2) @ values, first)
         rest = values - phi @ fit[step]
         rest[np.abs(rest) < 1e-14 * np.abs(values)] = 0.0
+        # A jump that misses the end of a step by rounding is at that end.
+        rest[points[:, -1] - points[:, 0] < TWINS * points[:, 0]] = 0.0
         integral = np.cumsum(rest * weights[..., None], axis=1)
         before = np.cumsum(integral[:, -1:], axis=0) - integral[:, -1:]
         integral += before - before[first[step]]

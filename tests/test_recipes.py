@@ -1,0 +1,140 @@
+"""The cases of the gallery against other methods, and the commands of the tutorial."""
+
+import re
+import shlex
+import shutil
+import sys
+
+import numpy as np
+import pytest
+from scipy import integrate, sparse
+
+from cases import cli, rows
+from helpers import ROOT
+
+sys.path.append(str(ROOT / "demos"))
+from synthetic_data import TRUTH, outlet
+
+pytestmark = pytest.mark.serial
+
+
+def recipe(name, folder, *more):
+    cli("run", ROOT / f"demos/{name}.toml", "--out", folder, *more)
+    table = rows(folder / "series.csv")
+    return {key: np.array([float(row[key]) for row in table]) for key in table[0]}
+
+
+def finite_volumes(layers, power, origin, initial, inflow, times, **options):
+    """Layers are (width, capacity, conductivity). ``inflow`` gives that at both ends. Returns the
+    nodes, and their values over time."""
+    width, capacity, conductivity = np.repeat(layers, 60, axis=0).T
+    x = origin + np.append(0, np.cumsum(width / 60))
+    middles = (x[1:] + x[:-1]) / 2
+    halves = np.diff(np.array([x[:-1], middles, x[1:]]) ** (power + 1), axis=0) / (power + 1)
+    mass = np.append(capacity * halves[0], 0) + np.append(0, capacity * halves[1])
+
+    def rate(t, u):
+        first, last = inflow(t, u[0], u[-1]) * x[[0, -1]] ** power
+        flow = -conductivity * middles**power * np.diff(u) / np.diff(x)
+        return -np.diff([first, *flow, -last]) / mass
+
+    band = sparse.diags([1.0] * 3, [-1, 0, 1], (len(x), len(x)))
+    span, start = (0, times[-1]), initial(x) + 0 * x
+    found = integrate.solve_ivp(
+        rate, span, start, "Radau", times, rtol=1e-7, jac_sparsity=band, **options
+    )
+    return x, found.y
+
+
+def test_wall(tmp_path):
+    series = recipe("wall", tmp_path, "--set", "time.end=48")
+    air, sun = np.loadtxt(
+        ROOT / "demos/weather.csv", delimiter=",", skiprows=2, usecols=(1, 2), encoding="utf-8"
+    ).T
+
+    def inflow(t, inside, outside):
+        heating = np.interp(t / 3600, range(169), 25 * air + 0.6 * sun)
+        return np.array([7.7 * (20 - inside), heating - 25 * outside])
+
+    layers = [(0.015, 1.2e6, 0.5), (0.2, 1800 * 840, 0.7), (0.08, 25 * 1450, 0.035)]
+    _, u = finite_volumes(
+        layers, 0, 0, lambda x: np.interp(x, [0.215, 0.295], [18.5, 0]), inflow, 3600 * series["t"]
+    )
+    np.testing.assert_allclose(series["outside"], u[-1], atol=0.01)
+    np.testing.assert_allclose(series["flux_left"][1:], 7.7 * (20 - u[0, 1:]), rtol=1e-3)
+
+
+def test_pipe(tmp_path):
+    series = recipe("pipe", tmp_path)
+    films = 1 / (1000 * 0.05) + 1 / (10 * 0.106)
+    resistance = (films + np.log(0.056 / 0.05) / 45 + np.log(0.106 / 0.056) / 0.04) / (2 * np.pi)
+    assert -series["flux_right"][-1] == pytest.approx(170 / resistance, rel=1e-5)
+    layers = [(0.006, 7850 * 480, 45), (0.05, 84000, 0.04)]
+    _, u = finite_volumes(
+        layers,
+        1,
+        0.05,
+        lambda x: 10,
+        lambda t, a, b: np.array([1000 * (180 - a), 10 * (10 - b)]),
+        series["t"],
+    )
+    np.testing.assert_allclose(series["max_right"], u[-1], atol=5e-3)
+
+
+def test_radiation(tmp_path):
+    series = recipe("radiation", tmp_path)
+
+    def inflow(t, centre, skin):
+        return np.array([0, 0.8 * 5.670374e-8 * (293**4 - skin**4) + 10 * (293 - skin)])
+
+    _, u = finite_volumes([(0.05, 7850 * 600, 30)], 2, 0, lambda x: 1200, inflow, series["t"])
+    late = series["t"] > 5
+    for name, node in [("max_all", 0), ("min_all", -1)]:
+        np.testing.assert_allclose(series[name][late], u[node, late], atol=0.03)
+    assert series["flux_right"][-1] == pytest.approx(
+        np.pi / 100 * inflow(0, 0, u[-1, -1])[1], rel=1e-4
+    )
+
+
+def test_laser(tmp_path):
+    """Each cosine is a damped oscillator: tau a'' + a' + stiffness a = f + tau f'."""
+    series, waves = recipe("laser", tmp_path), np.arange(1, 3000) * np.pi / 0.004
+    stiffness, forces = 0.5 / 4e6 * waves**2, 1e-3 * 2 / 0.004 / (1 + (1.5e-4 * waves) ** 2)
+    roots = (np.sqrt(1 - 64 * stiffness + 0j) * [[1], [-1]] - 1) / 32
+    shares = (1 + 16 * roots) / roots / (32 * roots + 1)
+    expected = np.full((2, len(series["t"])), 20.0)
+    for time, sign in zip([0, 2, 10, 12, 20, 22], [1, -1] * 3, strict=True):
+        ages = np.maximum(series["t"] - time, 0)
+        modes = np.sum(shares * np.expm1(roots * ages[:, None, None]), axis=1).real * forces
+        expected += sign * (0.25 * ages + np.cos(np.outer([0, 0.001], waves)) @ modes.T)
+    np.testing.assert_allclose([series["surface"], series["1 mm"]], expected, atol=0.02)
+    assert series["mean_all"][-1] == pytest.approx(21.5, abs=1e-5)
+
+
+def test_block(tmp_path):
+    """At rest, the mean over a section falls as in one dimension."""
+    series = recipe("block", tmp_path)
+    rise = 4 / 0.03**2 * (0.018 / 15 + 0.001 / 400)
+    assert series["mean_right"][-1] == pytest.approx(20 + rise, abs=1e-3)
+    assert series["flux_left"][-1] == pytest.approx(-4, abs=1e-3)
+
+
+def test_tracer(tmp_path):
+    truth = [x for name, value in TRUTH.items() for x in ("--set", f"{name}={value}")]
+    series = recipe("tracer", tmp_path, *truth, "--set", "output.interval=1500")
+    expected = [outlet(t, **TRUTH) for t in series["t"]]
+    np.testing.assert_allclose(series["outlet"], expected, atol=2e-4)
+
+
+def test_the_tutorial_prints_what_it_shows(tmp_path, monkeypatch, capsys):
+    text = (ROOT / "docs/tutorial.md").read_text(encoding="utf-8")
+    shutil.copytree(ROOT / "demos", tmp_path / "demos")
+    monkeypatch.chdir(tmp_path)
+    for command in re.findall(r"(?m)^(?:mpirun -n 2 )?vide-fem (.*)", text):
+        cli(*shlex.split(command))
+    said = capsys.readouterr().out
+    for name, truth in TRUTH.items():
+        shown, found = (re.search(rf"(?m)^{name} +(\S+) +(\S+)", x).groups() for x in (text, said))
+        value, error = map(float, found)
+        assert abs(value - float(shown[0])) < 0.03 * error
+        assert abs(value - truth) < 3 * error
