@@ -131,6 +131,12 @@ def sweeps():
     sweeps.main(report, OUT)
 
 
+def fits():
+    import fits
+
+    fits.main(report, OUT / "fits")
+
+
 def reading():
     import reading
 
@@ -142,19 +148,8 @@ def rivals():
 
 
 if __name__ == "__main__":
-    usual = (
-        accuracy,
-        large,
-        year,
-        variants,
-        caputo,
-        creep,
-        fixed,
-        baselines,
-        guesses,
-        sweeps,
-        reading,
-    )
+    usual = [accuracy, large, year, variants, caputo, creep, fixed, baselines, guesses]
+    usual += [sweeps, fits, reading]
     groups = {group.__name__: group for group in (*usual, rivals)}
     chosen = sys.argv[1:] or [group.__name__ for group in usual]
     if unknown := set(chosen) - set(groups):

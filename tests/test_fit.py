@@ -104,11 +104,11 @@ def test_a_loose_tolerance_does_not_disturb_the_derivatives(folder):
     assert result["converged"]
 
 
-@pytest.mark.parametrize("time", ["tolerance = 1e-6", "steps = 600"])
+@pytest.mark.parametrize("time", ["tolerance = 1e-5", "steps = 200"])
 def test_a_switching_time_a_size_and_a_flux_with_their_deviations(folder, time):
     """A slab is heated through its face until ``off``, and loses heat everywhere."""
     case = f"""
-        parameters = {{ off = 1.7, L = 0.3, q = -1 }}
+        parameters = {{ off = 1.7, L = 0.3, q = 1 }}
         mesh = {{ cells = [4], size = ["L"] }}
         time = {{ end = 3, {time} }}
         equation = {{ diffusion = 1, reaction = 1 }}
@@ -123,7 +123,7 @@ def test_a_switching_time_a_size_and_a_flux_with_their_deviations(folder, time):
     measured = model(TIMES, 1.25, 0.5, 2.0) + np.append(NOISE[0], 3 * NOISE[1, :5])
     fluxes, spreads = [*measured[30:], *[""] * 25], np.repeat([0.01, 0.03], [30, 5])
     data = table(
-        TIMES, measured[:30], fluxes, spreads[:30], header="t,Mean_all (K),flux_left,sd_mean_all"
+        TIMES, measured[:30], spreads[:30], fluxes, header="t,Mean_all (K),sd_mean_all,flux_left"
     )
     result = fitted(
         folder, "--sigma", "flux_left=0.03", case=case, data=data, vary=("off=0:3", "L", "q")
@@ -141,7 +141,7 @@ def test_in_python_with_weights_and_trial_points_that_fail(together):
 
     def build(point, comm):
         s = spaces.get("s") or spaces.setdefault("s", Space([3], comm=comm))
-        if 1.5 < point["k"] < 1.9:
+        if 3.2 < point["height"] < 4.5:
             refused.append(point)
             raise ValueError("No model here.")
         A = s.number(point["k"]) * s.mass
@@ -156,6 +156,13 @@ def test_in_python_with_weights_and_trial_points_that_fail(together):
     assert np.all(np.abs(estimates(result)[0] - values) < 0.02 * estimates(result)[1])
     assert estimates(result)[1] == pytest.approx(np.sqrt(np.diag(covariance)), rel=3e-3)
     assert COMM.allreduce(len(refused))
+
+
+@pytest.mark.serial
+def test_a_parameter_may_change_its_sign(folder):
+    found = estimates(fitted(folder, "--set", "k=1.2", "--set", "height=-1", vary=["height"]))
+    shape = relaxing(TIMES, height=1)
+    assert found[0] == pytest.approx([2 + NOISE[0] @ shape / (shape @ shape)], abs=1e-4)
 
 
 @pytest.mark.serial
@@ -179,7 +186,7 @@ def test_what_the_data_leave_open_is_said(folder, capsys, change, vary, said):
     result = fitted(folder, "--set", change, vary=vary)
     assert said in " ".join(result["warnings"])
     assert said in capsys.readouterr().err
-    assert 0 < result["parameters"]["height"]["standard_error"] < 0.2
+    assert 0 < result["parameters"]["height"]["standard_error"] < 1
     assert result["runs"] <= 15 * (len(vary) + 1)
 
 

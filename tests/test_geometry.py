@@ -214,7 +214,8 @@ def test_duty_cycles(folder, time):
         mesh = {{ cells = [8] }}
         time = {{ end = 10.2, {time} }}
         [equation]
-        source = "(mod(t, 0.3) < 1e-4) * 1e4 + floor(t) + ceil(-t / 4) + t % 2 + (mod(floor(8*x), 2) == 0)"
+        source = '''(mod(t, 0.3) < 1e-4) * 1e4 + floor(t) + ceil(-t / 4) + t % 2
+            + (mod(floor(8*x), 2) == 0)'''
         """,
     )
     assert series["integral"][-1] == pytest.approx(34 + 47 - 8.4 + 10.02 + 5.1, rel=1e-8)
@@ -258,7 +259,7 @@ def test_halving_any_cell_keeps_its_volume_its_skin_and_its_sets(shape, degree):
     side = ["point", "interval", "triangle", "quadrilateral"][len(topology[-2][0]) - 1]
     blocks = [
         Block(shape, order[None]),
-        Block(side, np.array(topology[-2][:1]), {Group("a", 1): [0]}),
+        Block(side, np.array(topology[-2][:1]), {Group("a", 1): np.zeros(1, int)}),
     ]
     coarse = clean(RawMesh(points, blocks, node_sets={Group("b", 2): np.array(topology[-2][0])}))
     fine = refine.halved(refine.halved(coarse))

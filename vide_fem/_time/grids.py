@@ -91,13 +91,8 @@ class Replay:
     def through(self, anchors: np.ndarray) -> np.ndarray:
         """The times for these anchors, which run from 0 to ``T``."""
         if len(anchors) != len(self.anchors):
-            return np.array(
-                [
-                    0,
-                    *with_found(anchors[1:-1], self.times[1:-1] * self.T / self.times[-1], self.T),
-                    self.T,
-                ]
-            )
+            scaled = self.times[1:-1] * self.T / self.times[-1]
+            return np.array([0, *with_found(anchors[1:-1].tolist(), scaled, self.T), self.T])
         return np.unique(np.interp(self.times, self.anchors, anchors))
 
 

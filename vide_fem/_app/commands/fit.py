@@ -105,7 +105,7 @@ def _source(args: Namespace, case: Case) -> Source:
     if not case.series or not first_date(source):
         return source
     dated = {x: date for x in case.series.values() if (date := first_date(x))}
-    found = {
+    found: dict[str, set] = {
         "unit": {x.unit or "s" for x in dated},
         "start": {x.start or y for x, y in dated.items()},
     }

@@ -118,7 +118,7 @@ def _early_start(t: np.ndarray, values: np.ndarray) -> float | None:
     ):
         return None
     t, change = t[t > 0], np.abs(values[t > 0] - values[t > 0][0])
-    return float(min(t[max(np.argmax(change > _FAINT * change.max()) - 1, 0)], 1e-3 * t[-1]))
+    return float(min(t[max(int(np.argmax(change > _FAINT * change.max())) - 1, 0)], 1e-3 * t[-1]))
 
 
 def _leave_out_poles(axes: Any, first: float) -> None:

@@ -59,7 +59,11 @@ class LineWriter:
                 rows = np.column_stack([line.places, line.probes(u)]).tolist()
                 self._texts[path] += "".join(csv_line([t, *row]) for row in rows)
         if due and self._lines:
-            on_root(comm, lambda: [write_text(*item) for item in self._texts.items()])
+            on_root(comm, self._store)
+
+    def _store(self) -> None:
+        for path, text in self._texts.items():
+            write_text(path, text)
 
     def _kept(self, path: Path, state: State) -> str:
         rows = np.zeros((0, 1))

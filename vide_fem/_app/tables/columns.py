@@ -51,6 +51,7 @@ class Columns:
             [*sheet.rows[:first], *(x for x in sheet.comments if x[0] < sheet.rows[first][0])]
         )
         self._header: list[str] | None = None
+        self.numeric: dict[int, str] = {}
         when = [self._index("time", key) for key in time] or self._time_columns()
         # A date with no clock time of its own takes that of the next column.
         alone = not any(":" in "".join(cells[when[0] :][:1]) for cells in sample)
@@ -62,7 +63,7 @@ class Columns:
         names, body = dict(enumerate(self._names())), [cells for _, cells in sheet.rows[first:]]
         self.numeric = {
             i + 1: names.get(i, "")
-            for i in self._filled
+            for i in range(max(map(len, body)))
             if i not in when and any(NUMBER.fullmatch(x[i]) for x in body if i < len(x))
         }
         if any_column and not self.numeric:
@@ -120,7 +121,7 @@ class Columns:
 
     def _index(self, word: str, key: Key) -> int:
         if isinstance(key, int):
-            if key - 1 not in self._filled:
+            if key - 1 not in self._filled and key not in self.numeric:
                 raise InputError(f"{self._path} has no values in column {key}. {self._listing()}")
             return key - 1
         spellings: list[tuple] = [(str, key), (bare, key), (_squeezed, _squeezed(key))]

@@ -1,5 +1,6 @@
 """The largest and least values of a function on a part of the mesh, between its nodes too."""
 
+import itertools
 from collections.abc import Iterator
 
 from mpi4py import MPI
@@ -12,7 +13,7 @@ from ..._errors import InputError
 from ..problem.spaces import family, is_nodal
 
 _CANDIDATES = 32  # Cells that are searched: more than meet at a corner.
-_SHRINKING, _ROUNDS = 0.6, 14  # They leave an error of 1e-6 of that of the first lattice.
+_ROUNDS = 12  # Each halves the spacing of the search. The least likely cells drop out.
 
 
 class Extremes:
@@ -30,14 +31,15 @@ class Extremes:
             self._cells, sides = np.nonzero(
                 np.isin(facets, entities).reshape(-1, len(basix.topology(cell)[dim]))
             )
-        self._sides, self._corners = sides, basix.geometry(cell)[basix.topology(cell)[dim],]
-        self._shares = np.ones((1, 1))  # Of the corners, in each point of a lattice.
-        if dim:
-            shape, degree = basix.cell.subentity_types(cell)[dim][0], _degree(V)
-            even = basix.LatticeType.equispaced
-            points = basix.create_lattice(shape, 1 if degree < 2 else 2 * degree + 1, even, True)
-            linear = basix.create_element(basix.ElementFamily.P, shape, 1)
-            self._shares = linear.tabulate(0, points)[0, :, :, 0]
+        corners = basix.geometry(cell)[basix.topology(cell)[dim],]
+        self._is_simplex, self._sides = corners.shape[1] == dim + 1, sides
+        # The places of a cell or facet are its origin plus multiples of its edges.
+        self._origins = corners[:, :1]
+        self._edges = corners[:, [1, 2, 3 if self._is_simplex else 4][:dim]] - self._origins
+        self._spacing = 1 / (2 * _degree(V)) if _degree(V) > 1 else 1.0
+        places = _cube(np.linspace(0, 1, round(1 / self._spacing) + 1), dim)
+        self._lattice = places[places.sum(axis=1) < 1 + 1e-9] if self._is_simplex else places
+        self._window = _cube(np.linspace(-1, 1, 5), dim)
 
     def __call__(self, u: fem.Function, sign: float) -> np.ndarray:
         """The maximum of each component, or with the sign -1 the minimum."""
@@ -50,23 +52,29 @@ class Extremes:
             return -np.inf
         element, dofs = W.element.basix_element, array[W.dofmap.list[self._cells]]
 
-        def basis(corners: np.ndarray) -> np.ndarray:
-            points = (self._shares @ corners).reshape(-1, corners.shape[-1])
-            return element.tabulate(0, points).reshape(len(corners), len(self._shares), -1)
+        def basis(places: np.ndarray, sides: np.ndarray) -> np.ndarray:
+            points = self._origins[sides] + places @ self._edges[sides]
+            table = element.tabulate(0, points.reshape(-1, points.shape[-1]))
+            return table.reshape(*points.shape[:2], -1)
 
-        best = np.empty(len(dofs))
-        for side, table in enumerate(basis(self._corners)):
-            best[self._sides == side] = (dofs[self._sides == side] @ table.T).max(axis=1)
-        chosen = np.argsort(best)[-_CANDIDATES:]
-        corners, largest = self._corners[self._sides[chosen]], best.max()
-        for _ in range(_ROUNDS if _degree(W) > 1 else 0):
-            values = (basis(corners) @ dofs[chosen, :, None])[..., 0]
-            centres = self._shares[values.argmax(axis=1), None] @ corners
-            corners, largest = (
-                centres + _SHRINKING * (corners - centres),
-                max(largest, values.max()),
-            )
-        return float(largest)
+        best, centres = np.empty(len(dofs)), np.empty((len(dofs), self._lattice.shape[1]))
+        for side, table in enumerate(basis(self._lattice, np.arange(len(self._edges)))):
+            values = dofs[own := self._sides == side] @ table.T
+            best[own], centres[own] = values.max(axis=1), self._lattice[values.argmax(axis=1)]
+        chosen = np.arange(len(dofs))
+        for i in range(_ROUNDS if _degree(W) > 1 else 0):
+            chosen = chosen[np.argsort(best[chosen])[-max(_CANDIDATES >> i // 2, 4) :]]
+            places = (centres[chosen, None] + self._spacing / 2**i * self._window).clip(0, 1)
+            if self._is_simplex:
+                places /= np.maximum(places.sum(axis=2, keepdims=True), 1)
+            values = (basis(places, self._sides[chosen]) @ dofs[chosen, :, None])[..., 0]
+            best[chosen] = values.max(axis=1)
+            centres[chosen] = places[range(len(chosen)), values.argmax(axis=1)]
+        return float(best.max())
+
+
+def _cube(levels: np.ndarray, dim: int) -> np.ndarray:
+    return np.array(list(itertools.product(levels, repeat=dim))).reshape(len(levels) ** dim, dim)
 
 
 def _degree(V: fem.FunctionSpace) -> int:
