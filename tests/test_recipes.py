@@ -3,7 +3,6 @@
 import re
 import shlex
 import shutil
-import sys
 
 import numpy as np
 import pytest
@@ -11,8 +10,6 @@ from scipy import integrate, sparse
 
 from cases import cli, rows
 from helpers import ROOT
-
-sys.path.append(str(ROOT / "demos"))
 from synthetic_data import TRUTH, outlet
 
 pytestmark = pytest.mark.serial
