@@ -14,32 +14,32 @@ import numpy as np
 
 CASE, SETS, NOISE = Path(__file__).with_name("fit.toml"), 50, 0.003
 TRUTH, START = {"alpha": 0.4, "kappa": 2.0, "k": 0.05}, {"alpha": 0.7, "kappa": 1.0, "k": 0.1}
+SMALL, LARGE = "mesh.cells=[8,8]", "mesh.cells=[192,192]"
 
 
 def main(report, out):
-    results = []
-    for path in _noisy_sets(out, "mesh.cells=[8,8]", SETS):
-        with contextlib.redirect_stdout(None), contextlib.redirect_stderr(io.StringIO()):
-            assert cli.main(_fit(path, out, "mesh.cells=[8,8]")) == 0
-        results.append(json.loads((out / "fit/fit.json").read_text()))
-    for name, truth in TRUTH.items():
-        intervals = np.array([x["parameters"][name]["interval_95"] for x in results])
-        covered = np.sum((intervals[:, 0] < truth) & (truth < intervals[:, 1]))
-        report(f"95% intervals for {name} that hold the truth, of {SETS}", covered)
-    runs = [x["runs"] for x in results]
-    report("solves of a fit of 3 parameters: median", np.median(runs), f"at most {max(runs)}")
+    for names in (["alpha", "kappa"], list(TRUTH)):
+        what, results = f"fit of {', '.join(names)}", []
+        for path in _noisy_sets(out, SMALL, SETS):
+            with contextlib.redirect_stdout(None), contextlib.redirect_stderr(io.StringIO()):
+                assert cli.main(_fit(path, out, SMALL, names)) == 0
+            results.append(json.loads((out / "fit/fit.json").read_text()))
+        for name in names:
+            low, high = np.transpose([x["parameters"][name]["interval_95"] for x in results])
+            covered = np.sum((low < TRUTH[name]) & (TRUTH[name] < high))
+            report(f"{what}: intervals of {SETS} that hold {name}", covered)
+        runs = [x["runs"] for x in results]
+        report(f"{what}: median solves", np.median(runs), f"at most {max(runs)}")
 
-    [path], seconds = _noisy_sets(out, "mesh.cells=[128,128]", 1), []
-    for ranks in (1, 2):
-        command = ["mpirun", "-n", str(ranks), sys.executable, "-m", "vide_fem"]
-        began = time.perf_counter()
-        subprocess.run(
-            command + _fit(path, out, "mesh.cells=[128,128]"), check=True, capture_output=True
+        [path], seconds = _noisy_sets(out, LARGE, 1), []
+        for ranks in (1, 2):
+            command = ["mpirun", "-n", str(ranks), sys.executable, "-m", "vide_fem"]
+            began = time.perf_counter()
+            subprocess.run(command + _fit(path, out, LARGE, names), check=True, capture_output=True)
+            seconds.append(time.perf_counter() - began)
+        report(
+            f"{what}: speed-up on 2 ranks", seconds[0] / seconds[1], f"{seconds[0]:.0f} s on one"
         )
-        seconds.append(time.perf_counter() - began)
-    report(
-        "a fit at 128^2: speed-up on 2 ranks", seconds[0] / seconds[1], f"{seconds[0]:.0f} s on one"
-    )
 
 
 def _noisy_sets(out, mesh, count):
@@ -52,9 +52,7 @@ def _noisy_sets(out, mesh, count):
         yield out / "data.csv"
 
 
-def _fit(data, out, mesh):
-    flags = [
-        x for name, value in START.items() for x in ("--vary", name, "--set", f"{name}={value}")
-    ]
+def _fit(data, out, mesh, names):
+    flags = [x for name in names for x in ("--vary", name, "--set", f"{name}={START[name]}")]
     files = [str(CASE), "--data", str(data), "--out", str(out / "fit")]
     return ["fit", *files, "--overwrite", "--set", mesh, *flags]

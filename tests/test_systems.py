@@ -63,6 +63,7 @@ def test_a_field_that_stays_at_rest_costs_no_steps(grid, options):
     assert result.n <= 60
 
 
+@pytest.mark.serial
 @pytest.mark.parametrize("order", [1, 0.6, 2, 1.5])
 def test_an_impulsive_lid_and_a_start_that_is_not_free_of_divergence(order):
     s = Mixed([3, 3], *TAYLOR_HOOD)
