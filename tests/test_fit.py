@@ -167,7 +167,7 @@ def test_a_parameter_may_change_its_sign(folder):
 
 @pytest.mark.serial
 def test_exact_data_and_a_key_with_bounds_of_its_own(folder):
-    data = table(TIMES, 2 * np.exp(-3 * TIMES))
+    data = table(2 * np.exp(-3 * TIMES), TIMES, header="centre,t (s)")
     result = fitted(folder, "--set", "height=2", data=data, vary=["equation.order"])
     assert estimates(result)[0] == pytest.approx([1], abs=1e-5)
     assert result["converged"]

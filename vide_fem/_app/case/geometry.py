@@ -1,6 +1,7 @@
 """The section [mesh]: its keys, and the domain that they describe."""
 
 import math
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -56,7 +57,9 @@ def domain_of(mesh: Table, comm: MPI.Comm) -> Domain:
     """Collective."""
     scale, refine = mesh.get("scale", 1.0), mesh.get("refine", 0)
     if "file" in mesh:
-        with at("mesh.file"):
+        with at("mesh.file"), warnings.catch_warnings():
+            if mesh.get("symmetry") == "axial":
+                warnings.filterwarnings("ignore", ".* elements are axisymmetric")
             extra = {x: mesh.get(x) for x in ("boundaries", "tags")}
             return read_mesh(mesh["file"], comm, scale=scale, refine=refine, **extra)
     lines = [

@@ -65,14 +65,16 @@ def _of_parameters(
         yield (
             f"{names[i]} sits on its {'upper' if sides[i] > 0 else 'lower'} bound, "
             f"{unknowns.bounds[int(sides[i] > 0), i]:g}, where the standard errors do not hold. "
-            "Widen the bound, or fix it and fit the others."
+            "Fix it and fit the others, or widen the bound if the model allows."
         )
     for i, j in zip(*np.nonzero(np.triu(np.abs(correlation) > _TIED, 1)), strict=True):
         yield (
             f"{names[i]} and {names[j]} cannot be told apart: their correlation is "
             f"{correlation[i, j]:.4f}. Fix one of them, or add data that separate them."
         )
-    if vague := [names[i] for i in np.flatnonzero((relative > 1) & (sides == 0))]:
+    if vague := [
+        names[i] for i in np.flatnonzero(unknowns.are_vague(best.z, relative) & (sides == 0))
+    ]:
         yield (
             f"The data do not determine {' and '.join(vague)}: the standard error exceeds the "
             "value. The fit may have ended on a plateau where the model hardly depends on that, as "

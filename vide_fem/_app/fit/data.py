@@ -52,6 +52,8 @@ def read_table(source: Source, chosen: Mapping[str, Key]) -> list[Measured]:
     if not keys:
         with warnings.catch_warnings(action="ignore"):
             listed = Columns(source.file, source.time, None, any_column=True).numeric
+        if not source.time and (called := [i for i, name in listed.items() if bare(name) == "t"]):
+            return read_table(dataclasses.replace(source, time=(called[0],)), chosen)
         keys = [(name, number) for number, name in listed.items()]
     found = (read_column(dataclasses.replace(source, column=key)) for _, key in keys)
     return [Measured(name, *column[1:]) for (name, _), column in zip(keys, found, strict=True)]
@@ -150,10 +152,14 @@ def _sorted_out(
 def _among(name: str, known: Sequence[str]) -> str:
     """The one that is meant, with or without a unit and in any capitals."""
     for wanted in (name, name.removeprefix("'"), bare(name)):
-        alike = [x for x in known if wanted.casefold() in (x.casefold(), bare(x).casefold())]
+        alike = [x for x in known if _plain(wanted) in (_plain(x), _plain(bare(x)))]
         if wanted in known or (wanted and len(alike) == 1):
             return wanted if wanted in known else alike[0]
     return ""
+
+
+def _plain(name: str) -> str:
+    return name.casefold().replace(" ", "_")
 
 
 def _spread(name: str) -> tuple[str, str] | None:

@@ -179,9 +179,9 @@ class Search:
         return point.jacobian.copy()
 
     def _vague(self, point: Point) -> np.ndarray:
-        """Marks the parameters whose standard error exceeds their value."""
         _, sizes, directions = np.linalg.svd(point.jacobian, full_matrices=False)
-        return np.linalg.norm(directions.T / (sizes + 1e-100), axis=1) * point.scatter > 1
+        errors = np.linalg.norm(directions.T / (sizes + 1e-100), axis=1) * point.scatter
+        return self._unknowns.are_vague(point.z, errors)
 
     def _is_within(self, point: Point, errors: float, least: float) -> bool:
         """Whether Gauss and Newton would move no further, with those on a bound held there."""

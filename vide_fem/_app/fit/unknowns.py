@@ -48,6 +48,13 @@ class Unknowns:
         """Their derivatives by the variables."""
         return self._unit * np.cosh(self._origin + z)
 
+    def are_vague(self, z: np.ndarray, errors: np.ndarray) -> np.ndarray:
+        """Marks those whose error exceeds their value, unless both are small beside their start.
+
+        The errors are those of the variables.
+        """
+        return errors > np.maximum(1, np.abs(self._first) / 3 / self.slopes(z))
+
     def sides(self, z: np.ndarray) -> np.ndarray:
         """-1 for those on their lower bound, 1 on the upper, and else 0."""
         low, high = np.abs(self.limits - z) < self._touching

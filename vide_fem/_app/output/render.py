@@ -71,6 +71,9 @@ class View:
         image[self._filled] = colours.to_rgba(self._pixels @ (self._corners @ values))[:, :3]
         image *= self._light[..., None]
         axes.imshow(image, origin="lower", extent=self._extent, interpolation="antialiased")
+        left, right, bottom, top = self._extent
+        room = 0.12 * max(right - left, top - bottom)  # For the rulers.
+        axes.set(xlim=(left - room, right + room), ylim=(bottom - room, top))
         axes.set_axis_off()
         low, high = self._low, self._high
         starts = [low, np.array([high[0], low[1], low[2]]), low]

@@ -1,5 +1,6 @@
 """The triangles that show a field: its flat cells, the skin of a solid, or a cut through one."""
 
+import functools
 import itertools
 from typing import NamedTuple
 
@@ -27,11 +28,9 @@ class Surface(NamedTuple):
 def skin(field: Sampled) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Triangles through all nodes of flat cells, or of the outer faces of solid ones; and the cell
     and the face of each."""
-    from scipy.spatial import Delaunay
-
     nodes, cells = lattice(field.shape, field.degree), field.cells
+    pattern = _simplices(field.shape, field.degree)
     if nodes.shape[1] == 2:
-        pattern = Delaunay(nodes).simplices
         owners = np.repeat(np.arange(len(cells)), len(pattern))
         return cells[:, pattern].reshape(-1, 3), owners, owners
     faces = basix.topology(getattr(basix.CellType, field.shape))[2]
@@ -39,10 +38,10 @@ def skin(field: Sampled) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     same = unique_rows(places.astype(np.int64))[1]  # A field that jumps has points twice.
     twin = unique_rows(np.sort(same[cells[:, faces]], axis=2).reshape(-1, len(faces[0])))[1]
     outer, parts = (np.bincount(twin)[twin] == 1).reshape(len(cells), -1), []
+    pieces = pattern[:, list(itertools.combinations(range(4), 3))].reshape(-1, 3)
     for i, (a, b, c, *_) in enumerate(faces):
-        sides = nodes[[b, c]] - nodes[a]
-        on_face = np.flatnonzero((nodes - nodes[a]) @ np.cross(*sides) == 0)
-        pattern = on_face[Delaunay(nodes[on_face] @ sides.T).simplices]
+        on_face = (nodes - nodes[a]) @ np.cross(*(nodes[[b, c]] - nodes[a])) == 0
+        pattern = pieces[on_face[pieces].all(axis=1)]
         owners = np.repeat(np.flatnonzero(outer[:, i]), len(pattern))
         parts.append((cells[outer[:, i]][:, pattern].reshape(-1, 3), owners, 6 * owners + i))
     triangles, owners, numbers = map(np.concatenate, zip(*parts, strict=True))
@@ -57,13 +56,11 @@ def outside(field: Sampled) -> Surface:
 
 def section(field: Sampled, axis: int, level: float) -> Surface:
     """Where a plane, which passes through no node, cuts a solid."""
-    from scipy.spatial import Delaunay
-
-    height, pattern = field.points[:, axis] - level, Delaunay(lattice(field.shape, field.degree))
+    height, pattern = field.points[:, axis] - level, _simplices(field.shape, field.degree)
     crossed = np.flatnonzero(np.ptp(np.sign(height[field.cells]), axis=1))
-    pieces = field.cells[crossed][:, pattern.simplices].reshape(-1, 4)
+    pieces = field.cells[crossed][:, pattern].reshape(-1, 4)
     pieces = np.take_along_axis(pieces, np.argsort(height[pieces], axis=1), axis=1)
-    owners, below = np.repeat(crossed, len(pattern.simplices)), np.sum(height[pieces] < 0, axis=1)
+    owners, below = np.repeat(crossed, len(pattern)), np.sum(height[pieces] < 0, axis=1)
     ends, cells = [], []
     for count in (1, 2, 3):  # The plane crosses three edges of a tetrahedron, or four.
         edges = list(itertools.product(range(count), range(count, 4)))
@@ -74,6 +71,18 @@ def section(field: Sampled, axis: int, level: float) -> Surface:
     share = (height[low] / (height[low] - height[high]))[:, None]
     corners = _picking(low, size) * (1 - share) + _picking(high, size) * share
     return Surface(sparse.csr_array(corners), np.concatenate(cells), -1 - np.concatenate(cells))
+
+
+@functools.cache
+def _simplices(shape: str, degree: int) -> np.ndarray:
+    """Kuhn's triangles or tetrahedra through the nodes of a cell: each is a walk along the axes."""
+    nodes = lattice(shape, degree)
+    if shape in ("triangle", "tetrahedron"):  # Then all faces are cut alike, and neighbours match.
+        nodes = nodes.cumsum(axis=1)
+    index, axes = {tuple(node): i for i, node in enumerate(nodes)}, np.eye(len(nodes.T), dtype=int)
+    walks = (np.cumsum([node, *x], axis=0) for node in nodes for x in itertools.permutations(axes))
+    found = np.array([[index.get(tuple(node), -1) for node in walk] for walk in walks])
+    return found[found.min(axis=1) >= 0]
 
 
 def _picking(rows: np.ndarray, size: int) -> sparse.csr_array:
