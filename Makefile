@@ -11,7 +11,7 @@ demo:
 
 # The variable keeps MPICH from spinning when there are more ranks than cores.
 test:
-	$(ENV) --with test $(PYTEST)
+	$(ENV) --with test $(PYTEST) -n 2 --dist worksteal
 	$(ENV) --with test mpirun -n 2 $(PYTEST) -p no:cacheprovider
 	MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 $(ENV) --with test mpirun -n 3 $(PYTEST) -p no:cacheprovider -m ranks
 

@@ -154,7 +154,9 @@ def launch(*arguments, ranks=1, cwd=None, env=None):
     settings = {
         "OMPI_ALLOW_RUN_AS_ROOT": "1",
         "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
-        "MPIR_CVAR_CH4_PROGRESS_THROTTLE": str(int(ranks > 2)),
+        "MPIR_CVAR_CH4_PROGRESS_THROTTLE": str(
+            int(ranks > 2 or "PYTEST_XDIST_WORKER" in os.environ)
+        ),
         "OMPI_MCA_btl": "self,sm",
         "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
         "OMPI_MCA_rmaps_base_oversubscribe": "1",

@@ -131,7 +131,9 @@ def test_the_tutorial_prints_what_it_shows(tmp_path, monkeypatch, capsys):
         cli(*shlex.split(command))
     said = capsys.readouterr().out
     for name, truth in TRUTH.items():
-        shown, found = (re.search(rf"(?m)^{name} +(\S+) +(\S+)", x).groups() for x in (text, said))
+        shown, found = (
+            re.search(rf"(?m)^{name} +(\d\S+) +(\S+)", x).groups() for x in (text, said)
+        )
         value, error = map(float, found)
         assert abs(value - float(shown[0])) < 0.03 * error
         assert abs(value - truth) < 3 * error

@@ -71,7 +71,7 @@ def test_an_input_is_never_replaced(tmp_path, capsys, command, name, use):
 def test_a_signal_outside_the_steps(tmp_path, monkeypatch, module, name, status):
     usual = getattr(module, name)
     monkeypatch.setattr(
-        module, name, lambda *x: (signal.raise_signal(signal.SIGTERM), usual(*x))[1]
+        module, name, lambda *x, **y: (signal.raise_signal(signal.SIGTERM), usual(*x, **y))[1]
     )
     arguments = ["run", save(tmp_path, CASE), "--out", tmp_path / "out", "--resume"]
     cli(*arguments, status=0 if status == "done" else 143)

@@ -40,7 +40,11 @@ def test_each_row_equals_its_single_run(tmp_path, ranks, per_point):
     for name, value in single[-1].items():
         assert float(table[4][name]) == pytest.approx(float(value), abs=1e-8)
     assert len(rows(tmp_path / "s/points/00005/series.csv")) == len(single)
-    assert {path.name for path in tmp_path.glob("s/*.png")} == {"sweep.png", "sweep_map.png"}
+    assert {path.stem for path in tmp_path.glob("s/*.png")} == {
+        "sweep",
+        "sweep_map",
+        "sweep_series",
+    }
 
 
 def test_ranges():
@@ -143,10 +147,10 @@ def test_meshes_and_unchanged_matrices_are_reused(tmp_path, monkeypatch):
     from vide_fem._space.algebra import matrices
 
     made = []
-    for module, name in ((matrices, "Matrix"), (build, "box_domain")):
+    for module, name in ((matrices, "Matrix"), (build, "domain_of")):
         real = getattr(module, name)
         monkeypatch.setattr(module, name, lambda *x, f=real, n=name: made.append(n) or f(*x))
     varied = ["--vary", "a1=0.2,0.4,0.6", "--vary", "lambda=2,3"]
     cli("sweep", save(tmp_path, EXACT), *varied, "--out", tmp_path / "s")
-    assert made.count("box_domain") == 2  # One checks the case.
+    assert made.count("domain_of") == 2  # One checks the case.
     assert made.count("Matrix") == 5  # Two masses, B, and two of A.

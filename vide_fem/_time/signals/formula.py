@@ -27,10 +27,15 @@ class Formula:
     knots: np.ndarray | None = None
     spread: Bounds | None = None
 
-    @cached_property
+    @property
     def nodes(self) -> list["Formula"]:
         """All its parts, each after its operands, and itself last."""
-        return [*parts_of(self.operands), self]
+        return [*self._parts, self]
+
+    @cached_property
+    def _parts(self) -> list["Formula"]:
+        # Without itself: such a cycle would keep a mesh and its communicators until collected.
+        return parts_of(self.operands)
 
     @cached_property
     def boxes(self) -> int:
