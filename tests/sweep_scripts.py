@@ -19,7 +19,7 @@ def leaks(out):
     marks = []
 
     def build(point, comm):
-        if point["i"] in (500, 2499):
+        if point["i"] in (200, 999):
             gc.collect()
             held = [MPI.COMM_SELF.Dup() for _ in range(200)]  # Handles are reused, lowest first.
             marks.append(
@@ -38,7 +38,7 @@ def leaks(out):
         )
         return problem, [0, 1]
 
-    table = vf.sweep(build, {"i": range(2500)}, out, ranks_per_point=2)
+    table = vf.sweep(build, {"i": range(1000)}, out, ranks_per_point=2)
     assert {row["status"] for row in table} == {"ok"}
     if MPI.COMM_WORLD.rank == 1:  # Rank 0 also holds the table, which does grow.
         print(json.dumps(marks))

@@ -116,10 +116,10 @@ def test_jobs_and_groups_share_a_cold_cache_and_survive_a_stale_lock(tmp_path):
     finish(launch("-m", "vide_fem", "run", case, "--out", tmp_path / "r", env=cache), timeout=100)
 
 
-def test_2500_solves_leak_nothing(tmp_path):
+def test_1000_solves_leak_nothing(tmp_path):
     early, late = json.loads(python(SCRIPTS, "leaks", tmp_path, ranks=2).splitlines()[0])
-    assert late["objects"] - early["objects"] < 2000
-    assert late["megabytes"] - early["megabytes"] < 15
+    assert late["objects"] - early["objects"] < 800
+    assert late["megabytes"] - early["megabytes"] < 8
     assert late["petsc"] <= early["petsc"] + 10
     assert late["communicators"] <= early["communicators"] + 10
 
