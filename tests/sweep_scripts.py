@@ -44,6 +44,13 @@ def leaks(out):
         print(json.dumps(marks))
 
 
+def dropped(out):
+    def build(point, comm):
+        return Space([6], comm=comm).problem(), vf.Graded(point["T"], 2)
+
+    print([row["status"] for row in vf.sweep(build, {"T": [-1.0, 1.0]}, out)])
+
+
 def lonely(out):
     def build(point, comm):
         if point["i"] == 2 and comm.rank == 1:
@@ -58,4 +65,4 @@ def lonely(out):
 
 
 if __name__ == "__main__":
-    {"leaks": leaks, "lonely": lonely}[sys.argv[1]](sys.argv[2])
+    {"leaks": leaks, "lonely": lonely, "dropped": dropped}[sys.argv[1]](sys.argv[2])

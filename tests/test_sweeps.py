@@ -124,6 +124,11 @@ def test_1000_solves_leak_nothing(tmp_path):
     assert late["communicators"] <= early["communicators"] + 10
 
 
+def test_an_error_just_after_a_mesh_was_made_locks_nothing(tmp_path):
+    process = launch(SCRIPTS, "dropped", tmp_path)
+    assert "['bad input', 'ok']" in finish(process, timeout=60)
+
+
 def test_an_exception_on_one_rank_of_a_group_hangs_nobody(tmp_path):
     assert "stuck" in python(SCRIPTS, "lonely", tmp_path, ranks=2, status=None)
     python(SCRIPTS, "lonely", tmp_path, ranks=2)

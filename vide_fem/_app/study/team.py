@@ -1,5 +1,6 @@
 """Groups of ranks that take tasks from a shared counter."""
 
+import gc
 import sys
 import time
 import traceback
@@ -13,6 +14,9 @@ import numpy as np
 from ..._errors import InputError, SolveError
 
 _PATIENCE = 10.0  # Seconds that a rank with an error of its own waits for its group.
+# A mesh and its communicators wait for the collector, since UFL holds them in cycles. That is as
+# well: mpi4py 4.1 locks up if a communicator is freed while an exception is on its way.
+_BETWEEN_COLLECTIONS = 64
 
 
 class Team:
@@ -28,7 +32,7 @@ class Team:
                 f"The ranks per point, {ranks_per_point}, must divide the number of ranks, "
                 f"{comm.size}. Change one of them."
             )
-        self._comm, self._taken = comm, 0
+        self._comm, self._taken, self._attempts = comm, 0, 0
         self.group = comm.Split(comm.rank // ranks_per_point, comm.rank)
         self._signals = self.group.Dup()  # Free even when the group is stuck in a collective call.
         self._window = None
@@ -63,6 +67,9 @@ class Team:
         way back: ``before_abort`` records the failure, and the job ends.
         """
         result = failure = None
+        self._attempts += 1
+        if not self._attempts % _BETWEEN_COLLECTIONS:
+            gc.collect()
         try:
             result = work()
         except InputError as error:

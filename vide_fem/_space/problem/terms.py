@@ -9,9 +9,8 @@ from typing import Any
 import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
-from ufl.algorithms.check_arities import ArityChecker, ArityMismatch
+from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
-from ufl.corealg.map_dag import map_expr_dag
 
 from ..._errors import InputError
 from ..._time.kernels import Kernel, check_kernel
@@ -88,14 +87,10 @@ def checked_form(name: str, form: Any, V: fem.FunctionSpace, rank: int) -> ufl.F
                 f"{name} is defined on another function space than V. "
                 "Build it from ufl.TrialFunction(V) and ufl.TestFunction(V)."
             )
-    rules = ArityChecker(form.arguments())
     try:
-        for integral in remove_complex_nodes(expand_derivatives(form)).integrals():
-            map_expr_dag(rules, integral.integrand(), compress=False)
+        check_form_arity(remove_complex_nodes(expand_derivatives(form)), form.arguments())
     except ArityMismatch as error:
         raise InputError(f"{name} must be a {kind} form (rank {rank}): {error}") from None
-    finally:  # It refers to itself, and would keep the mesh and its communicators until collected.
-        rules.arguments = ()
     return with_shared_tags(form)
 
 

@@ -27,15 +27,10 @@ class Formula:
     knots: np.ndarray | None = None
     spread: Bounds | None = None
 
-    @property
+    @cached_property
     def nodes(self) -> list["Formula"]:
         """All its parts, each after its operands, and itself last."""
-        return [*self._parts, self]
-
-    @cached_property
-    def _parts(self) -> list["Formula"]:
-        # Without itself: such a cycle would keep a mesh and its communicators until collected.
-        return parts_of(self.operands)
+        return [*parts_of(self.operands), self]
 
     @cached_property
     def boxes(self) -> int:
