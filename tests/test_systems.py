@@ -31,9 +31,10 @@ def flow(s, viscosity=1.0, density=1.0, **changes):
     return vf.Problem(s.V, **(usual | changes))
 
 
-@pytest.mark.ranks
 @pytest.mark.parametrize("options", [None, LARGE])
-@pytest.mark.parametrize(("speed", "stress"), [(1.0, 1.0), (1e-5, 1e6)])
+@pytest.mark.parametrize(
+    ("speed", "stress"), [(1.0, 1.0), pytest.param(1e-5, 1e6, marks=pytest.mark.ranks)]
+)
 def test_a_closed_flow_in_any_units_with_a_pressure_of_mean_0(options, speed, stress):
     s = Mixed([3, 2], *TAYLOR_HOOD)
     (x, y), n = s.x, s.number
