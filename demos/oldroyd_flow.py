@@ -16,7 +16,7 @@ from dolfinx import fem
 from ufl import div, dx, grad, inner
 
 solvent, polymer, kappa = 0.03, 0.5, 1.0
-STOKES = 52.344691  # That of the unit square, from Bjorstad and Tjostheim (1999).
+STOKES = 52.344691  # That of the unit square.
 
 mesh = vf.box_domain([12, 12]).mesh
 velocity = basix.ufl.element("Lagrange", "triangle", 2, shape=(2,))
