@@ -1,6 +1,5 @@
 """The numbers of a case that a fit varies, and the case with their new values."""
 
-import copy
 import json
 import math
 import os
@@ -52,7 +51,7 @@ def natural_bounds(name: str, document: Table) -> tuple[float, float]:
 
 def fitted_text(case: Case, document: Table, values: dict[str, float], folder: Path) -> str:
     """The case with these values, as TOML for a file in ``folder``."""
-    result = copy.deepcopy(overridden(document, values))
+    result = overridden(document, values)
 
     def moved(file: Path) -> str:
         return Path(os.path.relpath(file.parent.resolve() / file.name, folder.resolve())).as_posix()

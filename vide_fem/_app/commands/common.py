@@ -3,14 +3,18 @@
 import hashlib
 import tomllib
 from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
 from ..._errors import InputError
 from ..._space.parallel import on_root, warn_once
+from ..case.build import Builder
 from ..case.case import Case, naming
 from ..case.document import overridden, read_document
+from ..simulation import Simulation
 
 
 def say(comm: MPI.Comm, text: str) -> None:
@@ -23,6 +27,18 @@ def document_of(args: Namespace, comm: MPI.Comm) -> dict[str, Any]:
     changes = dict(setting("--set", text) for text in args.set)
     with naming(args.case):
         return overridden(document, changes)
+
+
+def point_builder(path: Path, document: dict[str, Any]) -> Callable[[dict, MPI.Comm], Simulation]:
+    """The ``build`` of a study of a case. One `Builder` serves all points of a rank's group."""
+    builders: list[Builder] = []
+
+    def build(point: dict[str, Any], group: MPI.Comm) -> Simulation:
+        if not builders:
+            builders.append(Builder(group))
+        return builders[0](Case(path, overridden(document, point)))
+
+    return build
 
 
 def setting(flag: str, text: str) -> tuple[str, Any]:

@@ -9,9 +9,7 @@ from mpi4py import MPI
 
 from ..._errors import InputError
 from ..._space.parallel import on_root
-from ..case.build import Builder
 from ..case.case import Case, naming
-from ..case.document import overridden
 from ..case.fitted import fitted_text, natural_bounds, start_of
 from ..case.series import source_of
 from ..files import protect, write_text
@@ -20,9 +18,8 @@ from ..fit.fit import Job
 from ..fit.folder import RESULTS
 from ..fit.report import as_text
 from ..fit.unknowns import Unknowns
-from ..simulation import Simulation
 from ..tables.measured import Source, first_date
-from .common import digests, document_of, mention_unused, say, set_names, setting
+from .common import digests, document_of, mention_unused, point_builder, say, set_names, setting
 
 
 def fit_command(args: Namespace, comm: MPI.Comm) -> int:
@@ -31,11 +28,6 @@ def fit_command(args: Namespace, comm: MPI.Comm) -> int:
     mention_unused(case, set_names(args), comm)
     with naming(args.case):
         unknowns = _unknowns(args.vary, case, document)
-    builders: list[Builder] = []
-
-    def build(point: dict[str, float], group: MPI.Comm) -> Simulation:
-        builders[:] = builders or [Builder(group)]
-        return builders[0](Case(args.case, overridden(document, point)))
 
     def read() -> list[Measured]:
         protect([args.case, args.data, *case.files], args.out, RESULTS)
@@ -62,7 +54,7 @@ def fit_command(args: Namespace, comm: MPI.Comm) -> int:
         units=case.output["units"],
         keep=keep,
     )
-    result = job.run(build, table, comm, args.ranks_per_point)
+    result = job.run(point_builder(args.case, document), table, comm, args.ranks_per_point)
     ending = "Converged" if result["converged"] else "Not converged; the best point is kept"
     files = "fit.json, fit.png, residuals.csv, and fitted.toml to run"
     say(comm, f"{as_text(result)}\n{ending}. In {args.out}: {files}.")

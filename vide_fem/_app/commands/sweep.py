@@ -15,11 +15,10 @@ from ..case.case import Case, naming
 from ..case.document import overridden
 from ..case.geometry import cell_counts
 from ..files import protect
-from ..simulation import Simulation
 from ..study.folder import RESULTS, Folder
 from ..study.points import Point, listed_points, parse_vary, read_points
 from ..study.sweep import Rows, merge_sweep, sweep
-from .common import digests, document_of, mention_unused, say, set_names
+from .common import digests, document_of, mention_unused, point_builder, say, set_names
 
 
 def sweep_command(args: Namespace, comm: MPI.Comm) -> int:
@@ -42,12 +41,6 @@ def sweep_command(args: Namespace, comm: MPI.Comm) -> int:
         mention_unused(
             Case(args.case, overridden(document, points[0])), [*points[0], *set_names(args)], comm
         )
-    builders: list[Builder] = []
-
-    def build(point: Point, group: MPI.Comm) -> Simulation:
-        if not builders:
-            builders.append(Builder(group))
-        return builders[0](Case(args.case, overridden(document, point)))
 
     def cost(point: Point) -> float:
         try:
@@ -69,7 +62,7 @@ def sweep_command(args: Namespace, comm: MPI.Comm) -> int:
             )
         on_root(comm, Folder(args.out).clear)
     rows = sweep(
-        build,
+        point_builder(args.case, document),
         points,
         args.out,
         comm=comm,

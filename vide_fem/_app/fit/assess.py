@@ -32,8 +32,7 @@ def assessment(
     # The noise of the derivatives gives every parameter a little of a free direction.
     lost = np.linalg.norm(directions[free], axis=0) > 0.03
     if free.any():
-        known = np.linalg.norm(directions[~free] / sizes[~free, None], axis=0)
-        spread = np.where(lost, np.inf, known)
+        spread = np.linalg.norm(directions[~free] / sizes[~free, None], axis=0)
     with np.errstate(invalid="ignore"):
         relative = np.where(lost, np.inf, spread * variance**0.5)
     errors = relative * unknowns.slopes(best.z)

@@ -106,7 +106,8 @@ def time_axis(stack: Sequence[Any], curves: Iterable[Curve], units: Units) -> No
     stack[-1].set_xlabel(labelled("t", units, "time"))
     for axes in stack:
         axes.grid(alpha=0.3)
-        _leave_out_poles(axes, first)
+        if axes.get_ylabel().startswith("inward"):
+            _leave_out_poles(axes, first)
 
 
 def _early_start(t: np.ndarray, values: np.ndarray) -> float | None:
@@ -133,6 +134,6 @@ def _leave_out_poles(axes: Any, first: float) -> None:
         lows.append(values.min(initial=np.inf))
         highs.append(values.max(initial=-np.inf))
     low, high, (bottom, top) = min(lows), max(highs), axes.get_ylim()
-    if 0 < 10 * (high - low) < top - bottom and axes.get_ylabel().startswith("inward"):
+    if 0 < 10 * (high - low) < top - bottom:
         margin = (high - low) / 2
         axes.set_ylim(max(bottom, low - margin), min(top, high + margin))

@@ -47,18 +47,20 @@ class LineWriter:
 
     def write(self, state: State) -> None:
         """Pass it every state. Collective."""
+        if not self._lines:
+            return
         comm, reached = state._mesh.comm, state.t * (1 + 1e-14)
-        if self._lines and not self._texts:
+        if not self._texts:
             self._texts = on_root(comm, lambda: {x: self._kept(x, state) for x in self._lines})
             self._times = [t for t in self._times if t >= state.t]
         due = self._times[: bisect.bisect_right(self._times, reached)]
         del self._times[: len(due)]
-        for t in due if self._lines else ():
+        for t in due:
             u = state.u if t >= state.t else state.at(t).u
             for path, line in self._lines.items():
                 rows = np.column_stack([line.places, line.probes(u)]).tolist()
                 self._texts[path] += "".join(csv_line([t, *row]) for row in rows)
-        if due and self._lines:
+        if due:
             on_root(comm, self._store)
 
     def _store(self) -> None:

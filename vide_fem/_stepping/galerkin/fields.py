@@ -10,9 +10,7 @@ from .step import Step
 from .stepper import Stepper
 
 _WIDEST = 1e12  # The ratio of sizes beyond which a field counts as at rest.
-_NOISE = (
-    200.0  # Times the rounding in a field's mean and a power of the stages: an error to ignore.
-)
+_NOISE = 200.0  # Times the rounding in a field's mean and a power of the stages: ignored.
 _DRIFT = 10.0  # A step is solved again if the weights that it was solved with are this far off.
 _BRIEF = 1e-4  # Of the span. A multiplier's peak on a shorter step is more like an impulse.
 _BRIEFEST = 1e-8  # On a shorter one only its integral is held, for it may start from infinity.
