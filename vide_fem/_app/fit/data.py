@@ -48,15 +48,13 @@ class Data:
 
 def read_table(source: Source, chosen: Mapping[str, Key]) -> list[Measured]:
     """All columns of numbers beside the time, or the ``chosen`` ones under new names."""
-    keys = list(chosen.items())
+    keys, table = list(chosen.items()), Columns(source.file, source.time)
     if not keys:
-        with warnings.catch_warnings(action="ignore"):
-            listed = Columns(source.file, source.time, None, any_column=True).numeric
+        listed = table.numeric()
         if not source.time and (called := [i for i, name in listed.items() if bare(name) == "t"]):
             return read_table(dataclasses.replace(source, time=(called[0],)), chosen)
         keys = [(name, number) for number, name in listed.items()]
-    found = (read_column(dataclasses.replace(source, column=key)) for _, key in keys)
-    return [Measured(name, *column[1:]) for (name, _), column in zip(keys, found, strict=True)]
+    return [Measured(name, *read_column(source, table, key)[1:]) for name, key in keys]
 
 
 def given_table(data: Any) -> list[Measured]:

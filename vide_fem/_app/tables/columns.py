@@ -19,18 +19,14 @@ _TIME_OR_UNIT = r"(?i)t\b|t_|time|zeit|sec|min|hour|day|year|[shd]$"
 
 
 class Columns:
-    """The rows of data in a file, with the cells of their time and their value.
+    """A file's table with its time, from which any column of values can be taken.
 
     Attributes:
-        rows: For each, its line, its time as one text, and its value.
         dated: Whether the times are dates or clock times.
         titles: The text above the time's columns.
-        numeric: The header of each other column that holds numbers, by its number from 1.
     """
 
-    def __init__(
-        self, path: Path, time: tuple[Key, ...], column: Key | None, any_column: bool = False
-    ) -> None:
+    def __init__(self, path: Path, time: tuple[Key, ...]) -> None:
         self._path, sheet = path, read_sheet(path)
         self.separator, self._spaced = sheet.separator, sheet.separator == " "
         data = [row for row in sheet.rows if any(map(_kind, row[1]))]
@@ -47,12 +43,13 @@ class Columns:
             {i for _, cells in data[1:] or data for i, x in enumerate(cells) if x}
         )
         first = self._first_row(sheet.rows)
+        self._rows, self._first = sheet.rows, first
         self._above = sorted(
             [*sheet.rows[:first], *(x for x in sheet.comments if x[0] < sheet.rows[first][0])]
         )
-        self._header: list[str] | None = None
-        self.numeric: dict[int, str] = {}
-        when = [self._index("time", key) for key in time] or self._time_columns()
+        named = [self._find("time", key) for key in time]
+        self._header = next((header for _, header in reversed(named) if header), [])
+        when = [index for index, _ in named] or self._time_columns()
         # A date with no clock time of its own takes that of the next column.
         alone = not any(":" in "".join(cells[when[0] :][:1]) for cells in sample)
         if alone and [self._kind_of(i) for i in (*when, when[0] + 1)] == [_DATE, _CLOCK]:
@@ -60,30 +57,38 @@ class Columns:
         halves = ("".join(cells[when[-1] + 1 :][:1]) for cells in sample)
         if all(re.fullmatch(r"(?i)[ap]\.?m\.?", half) for half in halves):
             when.append(when[-1] + 1)
-        names, body = dict(enumerate(self._names())), [cells for _, cells in sheet.rows[first:]]
-        self.numeric = {
-            i + 1: names.get(i, "")
-            for i in range(max(map(len, body)))
-            if i not in when and any(NUMBER.fullmatch(x[i]) for x in body if i < len(x))
-        }
-        if any_column and not self.numeric:
-            raise InputError(f"{path} needs a column of times and one of values. {self._listing()}")
-        column = min(self.numeric) if any_column else column
-        what = self._value_column(when) if column is None else self._index("column", column)
+        self._when, self.dated = when, len(when) > 1 or self._kind_of(when[0]) > _NUMBER
+        self.titles = " ".join(x[i] for _, x in self._above[-4:] for i in when if i < len(x))
+
+    def numeric(self) -> dict[int, str]:
+        """The header of each column beside the time that holds numbers, by its number from 1."""
+        names, width = dict(enumerate(self._names())), max(len(x) for _, x in self._rows)
+        found = {i + 1: names.get(i, "") for i in range(width) if self._has_numbers(i)}
+        if not found:
+            raise InputError(
+                f"{self._path} needs a column of times and one of values. {self._listing()}"
+            )
+        return found
+
+    def rows(self, column: Key | None) -> list[tuple[int, str, str]]:
+        """For each row of data its line, its time as one text, and its value in ``column``."""
+        path, when, first, above = self._path, self._when, self._first, list(self._above)
+        what, header = (
+            (self._value_column(), []) if column is None else self._find("column", column)
+        )
         if what in when:
             raise InputError(
                 f"{path}: time and column are both column {what + 1}. Name two columns."
             )
-        self.dated = len(when) > 1 or self._kind_of(when[0]) > _NUMBER
-        self.titles = " ".join(x[i] for _, x in self._above[-4:] for i in when if i < len(x))
+        width = min(len(header or self._header) or self._width, self._width)
         # Under a header, a row with a value is data, even if its time is damaged.
-        while first > 1 and _kind("".join(sheet.rows[first - 1][1][what:][:1])) == _NUMBER:
-            if not any(self._is_header(cells) for _, cells in sheet.rows[: first - 1]):
+        while first > 1 and _kind("".join(self._rows[first - 1][1][what:][:1])) == _NUMBER:
+            if not any(self._is_header(cells) for _, cells in self._rows[: first - 1]):
                 break
-            self._above.remove(sheet.rows[first := first - 1])
-        titles = {x[when[0]] for _, x in self._above if len(x) > when[0]} - {""}
-        repeated, self.rows = {tuple(cells) for _, cells in self._above}, []
-        for line, cells in sheet.rows[first:]:
+            above.remove(self._rows[first := first - 1])
+        titles = {x[when[0]] for _, x in above if len(x) > when[0]} - {""}
+        repeated, rows = {tuple(cells) for _, cells in above}, []
+        for line, cells in self._rows[first:]:
             if tuple(cells) not in repeated:
                 if (
                     len(cells) > max(1, when[0])
@@ -95,9 +100,14 @@ class Columns:
                         stacklevel=2,
                     )
                     break
-                self._check_width(line, cells, column is None)
+                self._check_width(line, cells, width, column is None)
                 cells = cells + [""] * (max(*when, what) + 1 - len(cells))
-                self.rows.append((line, dates.joined([cells[i] for i in when]), cells[what]))
+                rows.append((line, dates.joined([cells[i] for i in when]), cells[what]))
+        return rows
+
+    def _has_numbers(self, index: int) -> bool:
+        cells = (x[index] for _, x in self._rows[self._first :] if index < len(x))
+        return index not in self._when and any(map(NUMBER.fullmatch, cells))
 
     def _kind_of(self, index: int) -> int:
         return self._kinds[index][0][0] if index < self._width and self._kinds[index] else 0
@@ -119,11 +129,12 @@ class Columns:
     def _is_header(self, cells: list[str]) -> bool:
         return len(cells) == self._width > 1 and all(cells) and not any(map(_kind, cells))
 
-    def _index(self, word: str, key: Key) -> int:
+    def _find(self, word: str, key: Key) -> tuple[int, list[str]]:
+        """The index of the "time" or the "column", and the header if that is where it was found."""
         if isinstance(key, int):
-            if key - 1 not in self._filled and key not in self.numeric:
+            if key - 1 not in self._filled and (word == "time" or not self._has_numbers(key - 1)):
                 raise InputError(f"{self._path} has no values in column {key}. {self._listing()}")
-            return key - 1
+            return key - 1, []
         spellings: list[tuple] = [(str, key), (bare, key), (_squeezed, _squeezed(key))]
         for plain, wanted in [*spellings, (lambda x: _squeezed(bare(x)), _squeezed(key))]:
             for line, cells in reversed(self._above):
@@ -139,8 +150,7 @@ class Columns:
                             f"{self._path}, line {line}: spaces separate {len(cells)} names and "
                             f"{self._width} columns. Give the {word} by its number."
                         )
-                    self._header = cells
-                    return found[0]
+                    return found[0], cells
         close = difflib.get_close_matches(key, self._names(), 1)
         hint = f" Did you mean {close[0]!r}?" if close else ""
         raise InputError(f"{self._path} has no column {key!r}.{hint} {self._listing()}")
@@ -169,8 +179,8 @@ class Columns:
             )
         return self._filled[:1]
 
-    def _value_column(self, when: list[int]) -> int:
-        others = [i for i in self._filled if i not in when]
+    def _value_column(self) -> int:
+        others = [i for i in self._filled if i not in self._when]
         numeric = [i for i in others if self._kind_of(i) == _NUMBER] or others
         if len(numeric) != 1:
             raise InputError(
@@ -180,9 +190,8 @@ class Columns:
             )
         return numeric[0]
 
-    def _check_width(self, line: int, cells: list[str], alone: bool) -> None:
+    def _check_width(self, line: int, cells: list[str], width: int, alone: bool) -> None:
         """A cell too many or too few would shift the others into the wrong columns."""
-        width = min(len(self._header), self._width) if self._header else self._width
         extra = any(NUMBER.fullmatch(cell) for cell in cells[width:])
         lacking = self._spaced and 1 < len(cells) < width and not alone and _kind(cells[0])
         if extra or lacking:

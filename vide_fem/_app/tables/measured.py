@@ -37,8 +37,8 @@ class Source:
 
 def read_series(source: Source) -> tuple[np.ndarray, np.ndarray]:
     """Times that never fall, and their values. Two rows with one time are a jump."""
-    path, (table, rows) = source.file, _rows(source)
-    lines, times, values = _numbers(source, table, rows)
+    path, table = source.file, Columns(source.file, source.time)
+    lines, times, values = read_column(source, table, source.column)
     if table.dated and times[-1] < times[0]:  # The newest row comes first.
         lines, times, values = lines[::-1], times[::-1], values[::-1]
     for i in np.flatnonzero(np.diff(times) < 0)[:1]:
@@ -52,19 +52,18 @@ def read_series(source: Source) -> tuple[np.ndarray, np.ndarray]:
     return _without_repeats(path, lines[known], times[known], values[known])
 
 
-def read_column(source: Source) -> tuple[np.ndarray, ...]:
-    """The lines, times and values of all rows as they stand, with NaN for a missing value."""
-    return _numbers(source, *_rows(source))
-
-
 def first_date(source: Source) -> str | None:
     """The earliest, as the file has it. None if the times are numbers."""
     with warnings.catch_warnings(action="ignore"):
-        table, rows = _rows(source, any_column=source.column is None)
+        table = Columns(source.file, source.time)
+        column = min(table.numeric()) if source.column is None else source.column
+        rows = _rows(source.file, table, column)
         return rows[int(np.argmin(_times(source, table, rows)))][1] if table.dated else None
 
 
-def _numbers(source: Source, table: Columns, rows: list[tuple]) -> tuple[np.ndarray, ...]:
+def read_column(source: Source, table: Columns, column: Key | None) -> tuple[np.ndarray, ...]:
+    """The lines, times and values of all rows as they stand, with NaN for a missing value."""
+    rows = _rows(source.file, table, column)
     lines, times = np.array([row[0] for row in rows]), _times(source, table, rows)
     values = _values(source, rows)
     if table.dated:
@@ -78,12 +77,11 @@ def _numbers(source: Source, table: Columns, rows: list[tuple]) -> tuple[np.ndar
     return lines, times, values
 
 
-def _rows(source: Source, any_column: bool = False) -> tuple[Columns, list[tuple]]:
+def _rows(path: Path, table: Columns, column: Key | None) -> list[tuple]:
     """For each its line, the texts of its time and value, and the time as parsed."""
-    path, table = source.file, Columns(source.file, source.time, source.column, any_column)
     parse = dates.parse if table.dated else NUMBER.fullmatch
     rows, remarks = [], []
-    for line, time, value in table.rows:
+    for line, time, value in table.rows(column):
         if stamp := parse(time):
             rows.append((line, time, value, stamp))
         elif (NUMBER.fullmatch(value) and not re.fullmatch(_SUMMARY, time)) or time[:1].isdigit():
@@ -103,7 +101,7 @@ def _rows(source: Source, any_column: bool = False) -> tuple[Columns, list[tuple
     if table.separator != ",":
         _check_points(path, rows)
     check_decimal_marks(path, [(x[0], [x[2], *[x[1]] * (not table.dated)]) for x in rows])
-    return table, rows
+    return rows
 
 
 def _without_unit(rows: list[tuple]) -> list[tuple]:
