@@ -54,26 +54,29 @@ class Freedom:
             self._pin(motions[0])
         weights = operators.unit_mass.times(self._levels)
         self._means = weights / summed(comm, np.sum(weights * self._levels, axis=1))[:, None]
+        outward = np.zeros_like(self._levels)
+        for K in operators.matrices:
+            operators.layout.add_product(K.petsc, self._levels, outward, transposed=True)
+        self._outlets, self._gross = np.abs(outward[:, held]), np.abs(outward).sum(axis=1)
 
     def balance(self, R: np.ndarray, U: Any = None, F: Any = None) -> None:
         """Spread evenly what the residual of each free level adds up to. If it is that of a
         solution ``U`` under the load ``F``, this must be little."""
         if not len(self._levels):
             return
-        operators, held = self._operators, self._held
-        net = summed(operators.comm, R @ self._levels.T)
+        comm = self._operators.comm
+        net = summed(comm, R @ self._levels.T)
         R -= net @ self._means
         if U is None:
             return
-        outward = np.zeros_like(self._levels)
-        for K in operators.matrices:
-            operators.layout.add_product(K.petsc, self._levels, outward, transposed=True)
-        flows = np.abs(outward[:, held]) @ np.abs(U[:, held]).sum(axis=0)
-        flows += self._levels @ np.abs(F).sum(axis=0)
+        flows = self._outlets @ np.abs(U[:, self._held]).sum(axis=0)
+        flows = summed(comm, flows + self._levels @ np.abs(F).sum(axis=0))
+        leaks = np.where(flows > 0, np.abs(net[0]) - _LEAK * flows, 0.0)
+        if not np.any(leaks > 0):
+            return
         rows = sum(self._matrix.magnitudes(j, U[0]) for j in range(len(self._gains)))
-        noise = np.abs(outward).sum(axis=1) * np.abs(U).max(initial=0) + self._levels @ rows
-        flows, noise = summed(operators.comm, np.array([flows, noise]))
-        if np.any((np.abs(net[0]) > _LEAK * flows + 1e-6 * noise) & (flows > 0)):
+        noise = summed(comm, self._gross * np.abs(U).max(initial=0) + self._levels @ rows)
+        if np.any(leaks > 1e-6 * noise):
             raise InputError(
                 "The constraint has no solution: the boundary values or the source put a net flow "
                 "into a closed, incompressible body. Balance them, or leave an outlet free."
