@@ -17,7 +17,7 @@ from ..algebra.operators import Operators
 from ..jit import compile_form
 from ..parallel import anywhere, summed
 from ..problem.boundary import facets_of
-from ..problem.clock import clocks, set_clocks
+from ..problem.clock import clocks, showing
 from ..problem.problem import Problem
 from ..problem.spaces import components, family, is_nodal, owned, width
 from ..problem.values import assign
@@ -66,18 +66,15 @@ class Flux:
                 self._natural.append((j, compile_form(piece), clocks(piece, problem.t)))
 
     def __call__(self, t: float, U: np.ndarray, arguments: np.ndarray, load: np.ndarray) -> Any:
-        """``arguments`` has a row for each matrix: u', u and the convolutions, at time ``t``."""
+        """``arguments`` has a row for each term: what its matrix multiplies at time ``t``."""
         residual = -load
         for K, argument in zip(self._operators.matrices, arguments, strict=True):
             residual += K.times(argument)
         total = self._sums(self._share * residual)
         for j, form, timers in self._natural:
-            shown = [float(clock.value) for clock in timers]
-            set_clocks(timers, t * (1 - SIDE))  # Just before t, like the step that ends there.
-            assign(self._argument, U if j is None else arguments[j])
-            total += self._sums(fem.assemble_vector(form).array)
-            for clock, value in zip(timers, shown, strict=True):
-                clock.value = value
+            with showing(timers, t * (1 - SIDE)):  # Just before t, like the step that ends there.
+                assign(self._argument, U if j is None else arguments[j])
+                total += self._sums(fem.assemble_vector(form).array)
         summed(self._operators.comm, total)
         return total if self._argument.ufl_shape else float(total[0])
 

@@ -16,11 +16,11 @@ from ..algebra.operators import Operators
 from ..jit import compile_form
 from ..parallel import anywhere, summed
 from ..problem.boundary import facets_of
-from ..problem.clock import Constant, clocks, set_clocks
+from ..problem.clock import Constant, clocks, showing
 from ..problem.formulas import entities_of
 from ..problem.problem import Problem
 from ..problem.spaces import is_nodal
-from ..problem.values import Interpolant, assign, check_value
+from ..problem.values import Interpolant, assign, check_value, scalars_of
 from ..problem.watch import update_ghosts
 from .extremes import Extremes
 from .probes import Probes, as_points
@@ -56,8 +56,7 @@ class Measurements:
             return self._sum(weights @ values)
 
         def build() -> list[fem.Form]:
-            parts = [self._u[index] if index else self._u for index in np.ndindex(shape)]
-            return [self._compile(part, measure) for part in parts]
+            return [self._compile(part, measure) for part in scalars_of(self._u)]
 
         assign(self._u, values)
         forms = self.kept(("integral", measure), build)
@@ -104,13 +103,10 @@ class Measurements:
         exact = tuple(exact) if isinstance(exact, list | np.ndarray) else exact
         key = ("distance", exact, kind, measure, field)
         form, timers, update = self.kept(key, lambda: self._distance_form(*key[1:]))
-        before = [float(clock.value) for clock in timers]
-        set_clocks(timers, t)
-        update()
-        assign(self._u, values)
-        square = self._sum(fem.assemble_scalar(form))
-        for clock, value in zip(timers, before, strict=True):
-            clock.value = value
+        with showing(timers, t):
+            update()
+            assign(self._u, values)
+            square = self._sum(fem.assemble_scalar(form))
         return math.sqrt(max(square, 0.0)) if math.isfinite(square) else math.nan
 
     def _distance_form(self, exact: Any, kind: str, measure: Any, field: int | None) -> tuple:

@@ -70,7 +70,7 @@ class Boundary(Data):
                 if parts.moving is not None:
                     moving = Interpolant(name, parts.moving, V, spread)
                     self._moving.append((moving, clocks(parts.moving, problem.t), where, cells))
-                    facets, dim = _facets(V, bc), V.mesh.topology.dim - 1
+                    facets, dim = held_facets(V, bc), V.mesh.topology.dim - 1
                     formulas += formulas_of(parts.moving, problem.t, V.mesh, dim, facets)
             elif callable(bc.value) and not isinstance(bc.value, ufl.core.expr.Expr):
                 moving = Interpolant(name, bc.value, V, spread)
@@ -132,12 +132,13 @@ class Boundary(Data):
         return values
 
 
-def _facets(V: fem.FunctionSpace, bc: Dirichlet) -> np.ndarray:
+def held_facets(V: fem.FunctionSpace, bc: Dirichlet) -> np.ndarray:
+    """The local facets of a condition. Collective."""
     return facets_of(V.mesh, None if bc.facets is None else np.asarray(bc.facets))
 
 
 def _dofs_of(V: fem.FunctionSpace, bc: Dirichlet) -> np.ndarray:
-    blocks = fem.locate_dofs_topological(V, V.mesh.topology.dim - 1, _facets(V, bc))
+    blocks = fem.locate_dofs_topological(V, V.mesh.topology.dim - 1, held_facets(V, bc))
     if not anywhere(V.mesh.comm, len(blocks)):
         raise InputError(
             "A Dirichlet condition holds no dof. Check that its facets are not empty and that V "

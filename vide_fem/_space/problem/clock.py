@@ -97,3 +97,15 @@ def set_clocks(timers: list[fem.Constant], time: float) -> None:
     """Show a time to the expressions that contain these `clocks`."""
     for clock in timers:
         clock.value[()] = reading(clock, time)
+
+
+@contextlib.contextmanager
+def showing(timers: list[fem.Constant], time: float) -> Iterator[None]:
+    """As `set_clocks`, for the time of the block."""
+    before = [float(clock.value) for clock in timers]
+    set_clocks(timers, time)
+    try:
+        yield
+    finally:
+        for clock, value in zip(timers, before, strict=True):
+            clock.value = value

@@ -8,8 +8,6 @@ import functools
 import itertools
 from typing import Any
 
-from mpi4py import MPI
-
 import basix
 import numpy as np
 from dolfinx import mesh
@@ -19,6 +17,7 @@ from ..._time.signals.formula import Formula
 from ..._time.signals.operations import OPERATIONS
 from ..compat import corners_of
 from ..parallel import summed
+from .formulas import extent
 
 _MOST_CUBES = 300  # That are examined at a time. Of more, a sample stands for all.
 _MOST_HALVINGS = 40
@@ -72,10 +71,8 @@ class Cells:
 
     def busy_times(self, formula: Formula, end: float) -> np.ndarray:
         """Three times at which a formula that moves may be large here, and not just a tail."""
-        ends = np.array([np.max(x * self._x, axis=0, initial=-1e300) for x in (-1, 1)])
-        self._comm.Allreduce(MPI.IN_PLACE, ends, MPI.MAX)
         times = end * (np.arange(1, 200) * 0.6180339887498949 % 1)  # No period matches these.
-        box = np.broadcast_to(ends * [[-1], [1]], (len(times), 2, 3))
+        box = np.broadcast_to(extent(self._comm, self._x), (len(times), 2, 3))
         with np.errstate(all="ignore"):
             sizes = np.nan_to_num(np.abs(_bounds(formula, times, box)[:2]).max(axis=0))
         return times[sizes >= sizes.max() / 2][:3]

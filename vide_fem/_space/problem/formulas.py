@@ -13,6 +13,7 @@ from ufl.algorithms import expand_derivatives, expand_indices
 from ..._time.signals.formula import TIME, Formula, applied, number
 from ..compat import geometry_dofmap
 from .clock import Signal
+from .values import scalars_of
 
 _POINTS = 32  # In space, at which moving data are watched, besides the box around them all.
 _ROUNDS = 1.5 * 2**52  # Added to a number, it leaves no digits after the point.
@@ -139,9 +140,7 @@ class _InSpace(Translator):
             return Formula(spread=(self._low[:, axis], self._high[:, axis]))
         low = high = 1.0  # Test functions and the geometry do not set the time of anything.
         if isinstance(whole, fem.Function):
-            ends = np.array([np.max(x * whole.x.array, initial=-np.inf) for x in (-1, 1)])
-            self._comm.Allreduce(MPI.IN_PLACE, ends, MPI.MAX)
-            low, high = -ends[0], ends[1]
+            low, high = extent(self._comm, whole.x.array)
         levels = np.linspace(low, high, _POINTS)
         return Formula(spread=(np.append(low, levels), np.append(high, levels)))
 
@@ -173,9 +172,15 @@ def formulas_of(
 ) -> list[Formula]:
     """The components of an expression, on the entities of dimension ``dim``. Collective."""
     translate = _InSpace(t, domain, dim, entities)
-    parts = [expression[i] if i else expression for i in np.ndindex(expression.ufl_shape)]
-    found = (translate(expand_indices(expand_derivatives(part))) for part in parts)
+    found = (translate(expand_indices(expand_derivatives(part))) for part in scalars_of(expression))
     return [formula for formula in found if formula is not None]
+
+
+def extent(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
+    """The least and the largest along the first axis, over all ranks. Collective."""
+    ends = np.array([np.max(x * values, axis=0, initial=-1e300) for x in (-1, 1)])
+    comm.Allreduce(MPI.IN_PLACE, ends, MPI.MAX)
+    return np.array([-ends[0], ends[1]])
 
 
 def _boxes(domain: mesh.Mesh, dim: int, entities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -186,9 +191,7 @@ def _boxes(domain: mesh.Mesh, dim: int, entities: np.ndarray) -> tuple[np.ndarra
         mesh.compute_incident_entities(domain.topology, chosen, dim, top) if dim < top else chosen
     )
     corners = domain.geometry.x[geometry_dofmap(domain)[cells]].reshape(-1, 3)
-    ends = np.array([np.max(x * corners, axis=0, initial=-1e300) for x in (-1, 1)])
-    domain.comm.Allreduce(MPI.IN_PLACE, ends, MPI.MAX)
-    low, high = -ends[0], ends[1]
+    low, high = extent(domain.comm, corners)
     # Roberts' sequence spreads targets over the box. The nearest entity stands for each.
     targets = low + (high - low) * (
         np.outer(range(1, _POINTS + 1), 1.22074 ** -np.arange(1, 4)) % 1

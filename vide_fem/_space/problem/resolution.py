@@ -11,11 +11,12 @@ from ufl import classes as node
 from ufl.algorithms import expand_derivatives, expand_indices
 
 from ..._time.signals.formula import Formula, applied, number
-from .boundary import facets_of
+from .boundary import held_facets
 from .cubes import AXES, Cells
 from .formulas import Translator, entities_of
 from .problem import Problem
 from .separate import with_quadrature_degrees
+from .values import scalars_of
 
 _NOTICED = 0.01  # The share of an integral, or of a resistance, that may be lost without a word.
 _MUCH = 0.25  # The same for values at nodes, whose steps are a cell wide, and for a spot on a base.
@@ -81,11 +82,11 @@ def _forms(problem: Problem, translate: Translator) -> Iterator[tuple[str, Any, 
     for name, value, bc in (*starts, *(("a Dirichlet value", x.value, x) for x in problem.bcs)):
         if not isinstance(value, ufl.core.expr.Expr) or not _formulas(value, translate):
             continue
-        total = sum(value[i] if i else value for i in np.ndindex(value.ufl_shape))
+        total = sum(scalars_of(value))
         if bc is None:
             yield name, total * ufl.dx(domain=domain), True
         else:
-            facets = facets_of(domain, None if bc.facets is None else np.asarray(bc.facets))
+            facets = held_facets(problem.V, bc)
             tags = mesh.meshtags(domain, domain.topology.dim - 1, facets, 1)
             yield name, total * ufl.ds(1, domain=domain, subdomain_data=tags), True
 

@@ -12,6 +12,7 @@ from dolfinx import fem
 from ..._errors import InputError
 from ..parallel import anywhere, warn_once
 from .spaces import width
+from .values import scalars_of
 from .watch import inputs
 
 
@@ -63,7 +64,7 @@ def _part(u: fem.Function, piece: fem.Function) -> Any:
             raise InputError("In f(u), write u[i, j] and not u.sub(k) for a symmetric tensor.")
         first += sum(width(V.sub(i)) for i in range(index))
         V = V.sub(index)
-    flat = [u[i] if i else u for i in np.ndindex(u.ufl_shape)]
+    flat = scalars_of(u)
     own = np.empty(math.prod(piece.ufl_shape), dtype=object)
     for i in range(len(own)):
         own[i] = flat[first + i]

@@ -40,10 +40,15 @@ def check_value(name: str, value: Any, V: fem.FunctionSpace, shape: tuple[int, .
         raise InputError(f"{name} has shape {found}, and V needs {tuple(shape)}.")
 
 
+def scalars_of(expression: Any) -> list[Any]:
+    """The components of a UFL expression of any shape, row by row."""
+    return [expression[i] if i else expression for i in np.ndindex(expression.ufl_shape)]
+
+
 def entries_of(value: Any, count: int, V: fem.FunctionSpace) -> list[Any] | None:
     """The scalars of a value that has ``count`` components, or None if it has another number."""
     if isinstance(value, ufl.core.expr.Expr):
-        entries = [value[i] for i in np.ndindex(value.ufl_shape) if i]
+        entries = scalars_of(value) if value.ufl_shape else []
     elif callable(value):
         try:
             with np.errstate(all="ignore"):
@@ -69,8 +74,7 @@ class Interpolant:
         symbolic = isinstance(value, ufl.core.expr.Expr)
         if symbolic and not ufl.domain.extract_domains(value):
             # Plain numbers in UFL's clothes, which the form compiler refuses.
-            entries = [value[i] if i else value for i in np.ndindex(value.ufl_shape)]
-            value, symbolic = np.array([float(entry((0.0,))) for entry in entries]), False
+            value, symbolic = np.array([float(x((0.0,))) for x in scalars_of(value)]), False
         self._value = value
         if isinstance(value, fem.Function) and value.function_space == V and not spread:
             return
