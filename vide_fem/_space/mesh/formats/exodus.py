@@ -11,7 +11,7 @@ from scipy.io import netcdf_file
 from ..nodes import in_vtk_order
 from ..raw import CORNERS, PARTITION, Block, Group, RawMesh, sides
 from .hdf import array, opened
-from .text import CUT_SHORT, decoded
+from .text import CUT_SHORT, name_in
 
 _SHAPES = {
     "TRI": "triangle",
@@ -91,9 +91,7 @@ def _groups(data: dict[str, Any], prefix: str, members: str) -> list[tuple[int, 
 
 
 def _text(value: Any) -> str:
-    if isinstance(value, str):
-        return value
-    return decoded(np.asarray(value).tobytes().partition(b"\0")[0]).strip()
+    return value if isinstance(value, str) else name_in(np.asarray(value))
 
 
 def _variables(path: Path) -> tuple[dict[str, Any], dict[str, str], str]:

@@ -9,7 +9,7 @@ import numpy as np
 from ..nodes import in_vtk_order
 from ..raw import Block, Group, RawMesh
 from .hdf import array, opened
-from .text import decoded
+from .text import name_in
 
 _SHAPES = {
     "PO1": "point",
@@ -69,7 +69,5 @@ def _families(listed: Any) -> dict[str, list[int]]:
     found = defaultdict(list)
     for family in listed.values():
         for name in array(family["GRO/NOM"]) if "GRO" in family else ():
-            found[decoded(name.tobytes().partition(b"\0")[0]).strip()].append(
-                int(family.attrs["NUM"])
-            )
+            found[name_in(name)].append(int(family.attrs["NUM"]))
     return found

@@ -41,6 +41,11 @@ def decoded(data: bytes) -> str:
         return data.decode("cp1252", errors="replace")
 
 
+def name_in(characters: np.ndarray) -> str:
+    """The text in an array that is padded with zeros or spaces."""
+    return decoded(characters.tobytes().partition(b"\0")[0]).strip()
+
+
 def lines_of(path: Path) -> list[str]:
     return decoded(content(path)).splitlines()
 

@@ -86,9 +86,8 @@ class Part:
         head, _, rest = entry.partition(".")
         if head in self.instances:
             return self.instances[head].members(kind, rest)
-        for (
-            owner
-        ) in self.instances.values():  # The instance's name may have a point, or be left out.
+        # The instance's name may have a point, or be left out.
+        for owner in self.instances.values():
             if entry.startswith(f"{owner.name.upper()}.") or len(self.instances) == 1:
                 return owner.members(kind, entry.removeprefix(f"{owner.name.upper()}."))
         if rest:
@@ -198,19 +197,17 @@ class Part:
         return self._add(self.elements, new, "element")
 
     def _copies(self, card: Card) -> list[int]:
-        new: dict[int, tuple[str, list[int]]] = {}
+        labels = []
         for master, *rest in card.rows():
             given = np.array([int(x or 1) for x in [*rest, *[""] * 9][:9]]).reshape(3, 3)
             if int(master) not in self.elements:
                 raise ValueError(f"*ELGEN copies element {master}, which is not defined")
             self._spend(int(np.prod(given[:, 0].clip(0, 2**20))), "ELGEN")
             shape, nodes = self.elements[int(master)]
-            for shift, offset in (
-                np.indices(given[:, 0].tolist()).reshape(3, -1).T @ given[:, 1:]
-            ).tolist():
-                new[int(master) + offset] = (shape, [node + shift for node in nodes])
-            self._add(self.elements, new, "element")
-        return list(new)
+            moves = (np.indices(given[:, 0].tolist()).reshape(3, -1).T @ given[:, 1:]).tolist()
+            new = {int(master) + i: (shape, [node + shift for node in nodes]) for shift, i in moves}
+            labels += self._add(self.elements, new, "element")
+        return labels
 
     def _set(self, card: Card) -> None:
         kind, owner, found = card.keyword, self, []
