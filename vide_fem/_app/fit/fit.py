@@ -35,7 +35,7 @@ from .runs import Runs
 from .search import Point, Search
 from .unknowns import Unknowns
 
-_ITERATIONS = 60  # Times the parameters plus 1: the solves after which a fit gives up.
+_ITERATIONS = 60  # Of p + 1 solves each, for p parameters: when a fit gives up by default.
 Build = Callable[[dict[str, float], MPI.Comm], Any]
 
 
@@ -65,7 +65,7 @@ def fit(
             the times as "t". ``sd_NAME`` or ``weight_NAME`` weighs the column ``NAME``.
         out: A folder for the results, and for a journal from which to ``resume``.
         sigma: The standard deviation of all data, or that of each column.
-        max_runs: The solves after which it gives up; by default 60 times the parameters plus 1.
+        max_runs: The solves after which it gives up; by default 60 (p + 1) for p parameters.
         identity: JSON data that describes the model. Resuming with other data is refused.
     """
 
