@@ -17,7 +17,7 @@ from .geometry import mesh_keys
 from .outputs import output_keys
 from .series import source_of
 from .terms import KEYS, derivative_of, numbers_of, operator_of
-from .values import Coefficient, Located, Table, Values, at, parts_of
+from .values import Coefficient, Located, Table, Values, at, hyphenated, parts_of
 
 MAX_STEPS = 10_000_000
 _RANKS = {"diffusion": 2, "velocity": 1}
@@ -172,7 +172,7 @@ class Case:
         if "scheme" not in table and not options:
             return None
         given = table["scheme"] if "scheme" in table else owners[next(iter(options))]
-        name = re.sub(r"[\s_\u2013]+", "-", str(given).strip().lower())
+        name = hyphenated(given)
         if name not in SCHEMES:
             raise Located(
                 f"solver.scheme: must be {' or '.join(f'{x!r}' for x in SCHEMES)}, not {given!r}."

@@ -132,8 +132,7 @@ class Expression:
         ):
             raise InputError(
                 f"{_short(self.text)} is not plain arithmetic. Use + - * / ^, comparisons, and, "
-                "or, "
-                "not, if(condition, a, b) and the usual functions"
+                "or, not, if(condition, a, b) and the usual functions"
             )
         for child in children:
             self._check(child, depth + 1)

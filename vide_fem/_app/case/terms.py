@@ -1,11 +1,9 @@
 """The keys of a case that say what a term does in time."""
 
-import re
-
 from ..._time.kernels import Kernel, PronyKernel, TemperedKernel
 from ..._time.mittag_leffler import MittagLefflerKernel
 from ..._time.operators import Convolution, Derivative
-from .values import Located, Table, Values, at
+from .values import Located, Table, Values, at, hyphenated
 
 KEYS = {"alpha", "kappa", "tau", "weights", "rates", "derivative", "order", "kind"}
 
@@ -19,7 +17,7 @@ def derivative_of(label: str, table: Table, values: Values) -> Derivative:
         )
     order = values.number(f"{label}.order", table.get("order", 1))
     kappa = values.number(f"{label}.kappa", table.get("kappa", 0))
-    kind = re.sub(r"[\s_\u2013]+", "-", str(table.get("kind", "caputo")).strip().lower())
+    kind = hyphenated(table.get("kind", "caputo"))
     with at(f"{label}.order"):
         Derivative(order)
     with at(f"{label}.kappa"):

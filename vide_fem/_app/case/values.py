@@ -3,6 +3,7 @@
 import contextlib
 import graphlib
 import math
+import re
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -130,6 +131,11 @@ def checked_keys(key: str, entry: Any, known: Sequence[str], needed: Sequence[st
     for name in (name for name in needed if name not in table):
         raise Located(f"{key}.{name}: is missing. Add it.")
     return table
+
+
+def hyphenated(value: Any) -> str:
+    """A name such as crank-nicolson, however its words are joined and capitalised."""
+    return re.sub(r"[\s_\u2013]+", "-", str(value).strip().lower())
 
 
 def parts_of(key: str, value: Any) -> list[str | int]:

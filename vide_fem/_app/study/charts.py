@@ -13,7 +13,8 @@ from ..output.figures import Units, drawing, literal
 from ..output.series import read_columns
 
 _MOST_PANELS, _MOST_CURVES = 12, 64
-_COLOURS = ["blue", "orange", "green", "red", "purple", "brown", "pink", "gray", "olive", "cyan"]
+_COLOURS = [f"tab:{x}" for x in ("blue", "orange", "green", "red", "purple")]
+_COLOURS += [f"tab:{x}" for x in ("brown", "pink", "gray", "olive", "cyan")]
 
 
 def plot_sweep(rows: list[dict[str, Any]], names: list[str], folder: Path) -> None:
@@ -49,7 +50,7 @@ def plot_sweep_series(points: dict[Path, dict[str, Any]], path: Path, units: Uni
     varied = [x for x in first if len({points[file][x] for file in chosen}) > 1] or list(first)[:1]
     names, levels = shown_columns(tables[0])[:_MOST_PANELS], [points[x][varied[0]] for x in chosen]
     (down, across), scale = _layout(len(names)), None
-    tints = [f"tab:{colour}" for colour in _COLOURS]
+    tints = _COLOURS
     if len(chosen) > len(tints) and not any(isinstance(x, str) for x in levels):
         norm = colors.LogNorm if _scale(levels) == "log" else colors.Normalize
         scale = cm.ScalarMappable(norm(min(levels), max(levels)), "viridis")
@@ -115,8 +116,7 @@ def _curves(rows: list[dict], name: str, others: list[str], results: list[str], 
     with drawing(path, 4 * across + 0.5, 3.2 * down + 1.2) as figure:
         for i, result in enumerate(results, 1):
             axes = figure.add_subplot(down, across, i, xlabel=literal(name), title=literal(result))
-            colours = [f"tab:{colour}" for colour in _COLOURS]
-            axes.set_prop_cycle(marker=[m for m in "os" for _ in colours], color=2 * colours)
+            axes.set_prop_cycle(marker=[m for m in "os" for _ in _COLOURS], color=2 * _COLOURS)
             for label, group in groups.items():
                 x, y = np.array([(row[name], row[result]) for row in group], dtype=float).T
                 axes.plot(np.sort(x), y[np.argsort(x)], markersize=3, label=literal(label))
