@@ -34,9 +34,46 @@ def contour(T, reach, growth):
     return (edges[:-1, None] + half * (1 + s)).ravel(), (half * w).ravel()
 
 
+def step(on, height=1.0):
+    """A part of the data: the time at which it is switched on, a UFL function of the time since
+    then and of `Space.number`, and its transform."""
+    return on, lambda t, n: n(height), lambda z: height / z
+
+
+def sine(on, rate):
+    return on, lambda t, n: ufl.sin(n(rate) * t), lambda z: rate / (z * z + rate * rate)
+
+
+def data(s, parts):
+    t, n = s.t, s.number
+    return sum(ufl.conditional(t > n(on), f(t - n(on), n), 0) for on, f, _ in parts)
+
+
+def bump(dim):
+    return lambda x: (1 + x[0]) * np.prod(np.sin(np.pi * x[:dim]), axis=0)
+
+
+def inverted(U, z, weights, load, wall, times):
+    """``U`` has, at each point of a contour, the responses to the start, a load and a wall."""
+    parts = [(0, 0.0, 1.0)] + [(1, on, F(z)) for on, _, F in load]
+    parts += [(2, on, F(z)) for on, _, F in wall]
+    total = np.zeros((len(times), U.shape[1]))
+    for side, on, factor in parts:
+        after = times > on * (1 + 1e-13)
+        waves = np.exp(np.outer(times[after] - on, z)) * weights * factor
+        total[after] += (waves @ U[:, :, side]).imag / np.pi
+    return total
+
+
+def relative_error(found, expected, M):
+    """The largest norm of the rows' errors, over that of the rows."""
+    error, size = (np.sum(x @ M * x, axis=1).max() ** 0.5 for x in (found - expected, expected))
+    return error / size
+
+
 class Linear:
-    """A linear problem on the unit interval or square. ``load`` and ``wall`` list the parts of
-    the data, each as the time at which it is switched on, a UFL function and its transform."""
+    """A linear problem on the unit interval or square. ``load`` and ``wall`` list parts such as
+    `step`."""
 
     def __init__(self, s, T, kernel, A, B, start, load=(), wall=(), poles=(250, 0)):
         self.s, self.T, self.parts, self.poles = s, T, (kernel, A, B, load, wall), poles
@@ -45,13 +82,9 @@ class Linear:
             A=A,
             memory=[(kernel, B)],
             u0=start,
-            f=self._data(load) * self.shape * ufl.dx if load else None,
-            bcs=[vf.Dirichlet(self._data(wall) if wall else 0.0)],
+            f=data(s, load) * self.shape * ufl.dx if load else None,
+            bcs=[vf.Dirichlet(data(s, wall) if wall else 0.0)],
         )
-
-    def _data(self, parts):
-        t, number = self.s.t, self.s.number
-        return sum(ufl.conditional(t > number(on), f(t - number(on)), 0) for on, f, _ in parts)
 
     def reference(self, times):
         s, (kernel, A, B, load, wall) = self.s, self.parts
@@ -67,14 +100,7 @@ class Linear:
         U = np.zeros((len(z), len(x), 3), dtype=complex)
         U[:, free] = np.linalg.solve(S[:, :, free], np.stack(sides, axis=2))
         U[:, ~free, 2] = 1
-        parts = [(0, 0.0, 1.0)] + [(1, on, F(z)) for on, _, F in load]
-        parts += [(2, on, F(z)) for on, _, F in wall]
-        total = np.zeros((len(times), len(x)))
-        for side, on, factor in parts:
-            after = times > on * (1 + 1e-13)
-            waves = np.exp(np.outer(times[after] - on, z)) * weights * factor
-            total[after] += (waves @ U[:, :, side]).imag / np.pi
-        return total
+        return inverted(U, z, weights, load, wall, times)
 
 
 class Semilinear:
@@ -107,21 +133,12 @@ def member(kind, seed, cells=(12,)):
     """The problem of a kind, with parameters drawn from a seed."""
     draw = random.Random(f"{kind} {seed}").uniform
     s = Space([60, *cells[1:]], size=[60.0, *cells[1:]]) if kind == "front" else Space(list(cells))
-    n, x = s.number, s.x[0]
+    n, x, smooth = s.number, s.x[0], bump(len(cells))
     kernel = vf.TemperedKernel(draw(0.05, 0.95), draw(0, 2))
     A, B = n(draw(0.1, 1)) * s.laplace, n(draw(0.1, 1)) * s.laplace
 
     def rest(x):
         return 0 * x[0]
-
-    def smooth(x):
-        return (1 + x[0]) * np.prod(np.sin(np.pi * x[: len(cells)]), axis=0)
-
-    def step(on, height):
-        return on, lambda t: n(height), lambda z: height / z
-
-    def sine(on, rate):
-        return on, lambda t: ufl.sin(n(rate) * t), lambda z: rate / (z * z + rate * rate)
 
     def logistic(u):
         return n(1) * u * (1 - u)
@@ -182,6 +199,4 @@ def true_error(case, tol, **settings):
         for share in (0.07, 0.3, 0.6, 1.0):
             times.append(min(before.t + share * (state.t - before.t), state.t))
             found.append(state.at(times[-1]).u.x.array.copy())
-    expected, M = case.reference(np.array(times)), dense(case.s.mass)
-    error, size = (np.sum(x @ M * x, axis=1).max() ** 0.5 for x in (found - expected, expected))
-    return error / size, state.stats
+    return relative_error(found, case.reference(np.array(times)), dense(case.s.mass)), state.stats

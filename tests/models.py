@@ -12,7 +12,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from family import contour, dense, vector
+from family import bump, contour, data, dense, inverted, relative_error, sine, step, vector
 from helpers import Space
 
 D, C = vf.Derivative, vf.Convolution
@@ -71,32 +71,18 @@ class Mixed(Space):
         self.mass = ufl.inner(ufl.TrialFunction(self.V), ufl.TestFunction(self.V)) * ufl.dx
 
 
-def step(on, height=1.0):
-    return on, lambda t, n: n(height), lambda z: height / z
-
-
-def sine(on, rate):
-    return on, lambda t, n: ufl.sin(n(rate) * t), lambda z: rate / (z * z + rate * rate)
-
-
 class Model:
     """``load`` scales the form ``shape``, and ``wall`` the value on the facets ``held``. Both list
-    parts, each with the time at which it is switched on, a UFL function and its transform."""
+    parts such as `step`."""
 
     def __init__(
         self, s, T, terms, A=None, shape=None, load=(), wall=(), held=(), reach=10, **start
     ):
-        self.s, self.T, self.reach, self.shape, self.load, self.wall = (
-            s,
-            T,
-            reach,
-            shape,
-            load,
-            wall,
-        )
+        self.s, self.T, self.reach = s, T, reach
+        self.shape, self.load, self.wall = shape, load, wall
         self.held = [vf.Dirichlet(*x) for x in held]
-        f = self._data(load) * shape if load else None
-        factor = self._data(wall) if wall else 0.0
+        f = data(s, load) * shape if load else None
+        factor = data(s, wall) if wall else 0.0
         bcs = [
             vf.Dirichlet(factor * x.value if wall and x.value else 0.0, x.facets, x.component)
             for x in self.held
@@ -107,10 +93,6 @@ class Model:
     @property
     def switches(self):
         return [on for on, _, _ in (*self.load, *self.wall)]
-
-    def _data(self, parts):
-        t, n = self.s.t, self.s.number
-        return sum(ufl.conditional(t > n(on), f(t - n(on), n), 0) for on, f, _ in parts)
 
     def _values(self, value):
         u = fem.Function(self.s.V)
@@ -166,14 +148,7 @@ class Model:
             U = (S @ U - sides)[:, ~free].sum(axis=1, keepdims=True)
         else:
             U[:, ~free, 2] = wall[~free]
-        parts = [(0, 0.0, 1.0)] + [(1, on, F(z)) for on, _, F in self.load]
-        parts += [(2, on, F(z)) for on, _, F in self.wall]
-        total = np.zeros((len(times), U.shape[1]))
-        for side, on, factor in parts:
-            after = times > on * (1 + 1e-13)
-            waves = np.exp(np.outer(times[after] - on, z)) * weights * factor
-            total[after] += (waves @ U[:, :, side]).imag / np.pi
-        return total
+        return inverted(U, z, weights, self.load, self.wall, times)
 
 
 class Start:
@@ -194,19 +169,15 @@ def scalar(kind, draw, cells):
     s = Space(cells)
     n, a, on = s.number, draw(0.35, 0.9), draw(0.2, 0.6)
     M, L = n(draw(0.5, 2)) * s.mass, n(draw(0.1, 1)) * s.laplace
-    other = n(draw(0.05, 0.5))
-
-    def bump(x):
-        return (1 + x[0]) * np.prod(np.sin(np.pi * x[: len(cells)]), axis=0)
-
+    other, start = n(draw(0.05, 0.5)), bump(len(cells))
     usual = {
         "A": L,
-        "u0": bump,
+        "u0": start,
         "held": [(1.0,)],
         "shape": ufl.exp(-20 * (s.x[0] - 0.3) ** 2) * s.v,
     }
     usual["load"] = [step(on, 3.0), sine(0.0, 7.0)]
-    wave = {"v0": lambda x: -3 * x[0] * bump(x), "reach": 80}
+    wave = {"v0": lambda x: -3 * x[0] * start(x), "reach": 80}
     terms, changes = {
         "caputo": ([(D(a), M)], {}),
         "caputo, switched wall": ([(D(a), M)], {"wall": [step(0.0), step(on, -1.5)]}),
@@ -327,11 +298,6 @@ def true_error(case, grid, after=1e-9, **settings):
                 times.append(min(t, state.t))
                 found.append(state.at(times[-1]).u.x.array.copy())
         before = state.t
-    expected, M, shares = case.reference(np.array(times)), dense(case.s.mass), []
-    for own in case.fields():
-        norms = [
-            np.sum(x[:, own] @ M[own][:, own] * x[:, own], axis=1) ** 0.5
-            for x in (found - expected, expected)
-        ]
-        shares.append(norms[0].max() / norms[1].max())
+    rows, expected, M = np.array(found), case.reference(np.array(times)), dense(case.s.mass)
+    shares = [relative_error(rows[:, x], expected[:, x], M[x][:, x]) for x in case.fields()]
     return max(shares), state.stats
