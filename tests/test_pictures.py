@@ -25,7 +25,7 @@ def sampled(kind, element, formula):
 @pytest.mark.parametrize("element", [("Lagrange", 1), ("Lagrange", 2), ("DG", 1)])
 def test_a_cut_is_flat_and_whole_and_the_skin_has_no_inner_faces(kind, element):
     field = sampled(kind, element, lambda x: x[0] + 2 * x[1] - x[2])
-    for surface, area in [(surfaces.outside(field), 6), (surfaces.section(field, 1, 0.41), 1)]:
+    for surface, area in [(surfaces.skin(field), 6), (surfaces.section(field, 1, 0.41), 1)]:
         points = surface.corners @ field.points
         a, b, c = points.reshape(-1, 3, 3).transpose(1, 0, 2)
         assert np.linalg.norm(np.cross(b - a, c - a), axis=1).sum() / 2 == pytest.approx(area)
@@ -36,12 +36,13 @@ def test_a_cut_is_flat_and_whole_and_the_skin_has_no_inner_faces(kind, element):
 def test_a_hidden_hot_spot_is_cut_through_and_drawn_where_it_is():
     spot = np.array([[1 / 3], [2 / 3], [0.5]])
     field = sampled("tetrahedron", ("Lagrange", 1), lambda x: np.all(np.isclose(x, spot), 0) * 1.0)
-    cut = render.cut_through(field, field.values)
+    cut = render.cut_through(MPI.COMM_SELF, field, field.values)
     assert cut[1] == pytest.approx(spot[cut[0], 0], abs=1e-5)
     red = cm.ScalarMappable(colors.Normalize(0, 1), colors.ListedColormap(["blue"] * 9 + ["red"]))
-    for view, visible in [(render.View(field, None), False), (render.View(field, cut), True)]:
+    for plane, visible in [(None, False), (cut, True)]:
+        view = render.View(MPI.COMM_SELF, field, surfaces.skin(field), plane)
         axes = new_figure().add_subplot()
-        view.draw(axes, field.values, red, list("xyz"))
+        view.draw(axes, view.sample(field.values), red, list("xyz"))
         image, (left, right, low, high) = axes.images[0].get_array(), axes.images[0].get_extent()
         rows, columns = np.nonzero(image[..., 0] > image[..., 2])
         assert bool(len(rows)) == visible

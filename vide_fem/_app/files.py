@@ -12,8 +12,11 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
+from mpi4py import MPI
+
 from .._errors import InputError
 from .._space.locks import Taken, locked
+from .._space.parallel import on_root
 
 
 def read_text(path: Path, limit: int) -> str:
@@ -43,20 +46,28 @@ def read_text(path: Path, limit: int) -> str:
 
 
 @contextlib.contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """Gives a temporary name, whose file takes the place of ``path`` once it is complete."""
-    partial = path.with_name(f".{uuid.uuid4().hex[:8]}.{path.name}.partial")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        yield partial
+def replacing(path: Path, comm: MPI.Comm = MPI.COMM_SELF) -> Iterator[Path]:
+    """Gives a temporary name, whose file takes the place of ``path`` once it is complete.
+
+    With a communicator, all its ranks get the name, and must leave the block in the same way.
+    """
+    partial = path.with_name(f".{comm.bcast(uuid.uuid4().hex[:8], root=0)}.{path.name}.partial")
+
+    def put_in_place() -> None:
         with open(partial, "rb") as file:
             os.fsync(file.fileno())
         os.replace(partial, path)
+
+    try:
+        on_root(comm, lambda: path.parent.mkdir(parents=True, exist_ok=True))
+        yield partial
+        on_root(comm, put_in_place)
     except OSError as error:
         raise OSError(error.errno, f"Cannot write ({error.strerror})", str(path)) from None
     finally:
-        with contextlib.suppress(OSError):
-            partial.unlink()
+        if comm.rank == 0:
+            with contextlib.suppress(OSError):
+                partial.unlink()
 
 
 def write_text(path: Path, text: str) -> None:

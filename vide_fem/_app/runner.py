@@ -199,7 +199,7 @@ def _draw(case: Case, state: State, regions: Any, out: Path) -> None:
         plot_series(out / "series.csv", out / "series.png", units=units)
         for name in case.output["lines"]:
             plot_line(out / f"lines/{name}.csv", units)
-        if case.output["animation"]:
-            animate(out / "fields.pvd", out / "animation.gif", units=units)
 
     on_root(state._mesh.comm, from_files)
+    if case.output["animation"]:
+        animate(out / "fields.pvd", out / "animation.gif", units=units, comm=state._mesh.comm)

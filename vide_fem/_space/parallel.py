@@ -8,7 +8,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from types import TracebackType
-from typing import TypeVar
+from typing import TypeVar, cast
 
 from mpi4py import MPI
 
@@ -48,7 +48,7 @@ def on_root(comm: MPI.Comm, work: Callable[[], T]) -> T:
     with together(comm):
         if comm.rank == 0:
             result = work()
-    return comm.bcast(result, root=0)
+    return comm.bcast(result, root=0) if comm.size > 1 else cast(T, result)
 
 
 def anywhere(comm: MPI.Comm, flag: object) -> bool:
@@ -69,6 +69,21 @@ def summed(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
     if comm.size > 1:
         comm.Allreduce(MPI.IN_PLACE, values)
     return values
+
+
+def largest(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
+    """The same for the maximum. Collective."""
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, values, MPI.MAX)
+    return values
+
+
+def extremes(comm: MPI.Comm, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the largest of each column, over the rows of all ranks. Collective."""
+    low, high = largest(
+        comm, np.array([-rows.min(axis=0, initial=np.inf), rows.max(axis=0, initial=-np.inf)])
+    )
+    return -low, high
 
 
 def summed_together(comm: MPI.Comm, *arrays: np.ndarray) -> list[np.ndarray]:

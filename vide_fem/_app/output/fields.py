@@ -4,19 +4,32 @@ import bisect
 import os
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 from xml.etree import ElementTree
 from xml.sax.saxutils import quoteattr
+
+from mpi4py import MPI
 
 import numpy as np
 from dolfinx import mesh
 
 from ..._errors import InputError, real
 from ..._space.parallel import on_root, warn_once
+from ..._space.shared_files import agreed
+from ..._space.spread import Picking, starts_of
 from ..._stepping.state import State
 from ..files import replacing, write_text
 from .sampling import Sampled, Sampler, lattice, vtk_order
+from .vtu import FOOT, HEAD, Arrays, Text, encoded, write_texts
 
-_LINEAR = {"interval": "line", "quadrilateral": "quad", "tetrahedron": "tetra"}
+# VTK's numbers for cells of degree 1, and of any degree.
+_KINDS = {
+    "interval": (3, 68),
+    "triangle": (5, 69),
+    "quadrilateral": (9, 70),
+    "tetrahedron": (10, 71),
+    "hexahedron": (12, 72),
+}
 _HEAD = '<?xml version="1.0"?>\n<VTKFile type="Collection" version="0.1">\n  <Collection>\n'
 _FOOT = "  </Collection>\n</VTKFile>\n"
 
@@ -45,11 +58,13 @@ class FieldWriter:
         self._regions = regions
         self._sampler: Sampler | None = None
         self._written: list[float] = []
+        self._mesh: list[Text | str] = []  # What all the files have in common.
 
     def write(self, state: State) -> None:
         """Write the wanted times that the run has reached. Pass it every state. Collective."""
         V, reached = state.u.function_space, state.t * (1 + 1e-14)
         if self._sampler is None:
+            self._path = agreed(self._path, V.mesh.comm)
             self._written = on_root(V.mesh.comm, lambda: self._kept(reached if state.n else -1))
             self._sampler = Sampler(V, self._regions)
             if self._wanted is not None and self._resume:
@@ -66,9 +81,9 @@ class FieldWriter:
                 _mention(state, self._wanted, f"the run ends at t = {state.t:g}")
         for t in due:
             if not self._written or t > self._written[-1] * (1 + 1e-14):
-                sampled = self._sampler(state.u if t >= state.t else state.at(t).u)
-                self._written.append(t)
-                on_root(V.mesh.comm, lambda field=sampled: self._store(field))  # type: ignore[misc]
+                self._store(
+                    t, self._sampler(state.u if t >= state.t else state.at(t).u), V.mesh.comm
+                )
 
     def _file(self, index: int) -> Path:
         return self._path.with_suffix("") / f"u_{index:05d}.vtu"
@@ -85,24 +100,22 @@ class FieldWriter:
                 file.unlink()
         return self._written
 
-    def _store(self, field: Sampled) -> None:
-        import meshio
-
-        kind = _LINEAR.get(field.shape, field.shape)
-        if field.degree > 1:
-            kind = "VTK_LAGRANGE_" + field.shape.replace("interval", "curve").upper()
-        arrays = {  # ParaView's vectors have three components.
-            name: np.pad(x, ((0, 0), (0, 1))) if x.shape[1:] == (2,) else np.ascontiguousarray(x)
-            for name, x in ({"u": field.values} | field.fields()).items()
-        }
-        cells = [(kind, field.cells[:, vtk_order(field.shape, field.degree)])]
-        by_cell = {} if field.regions is None else {"region": [field.regions]}
-        with replacing(self._file(len(self._written) - 1)) as partial:
-            meshio.vtu.write(partial, meshio.Mesh(field.points, cells, arrays, by_cell))
-        if len(self._written) == 1:
-            self._list()
-        else:
-            self._append(self._entry(len(self._written) - 1))
+    def _store(self, t: float, field: Sampled, comm: MPI.Comm) -> None:
+        assert self._sampler is not None
+        numbering = self._sampler.numbering
+        self._mesh = self._mesh or _encoded_mesh(field, numbering, comm)
+        arrays = []
+        for name, x in ({"u": field.values} | field.fields()).items():
+            if x.shape[1:] == (2,):  # ParaView's vectors have three components.
+                x = np.pad(x, ((0, 0), (0, 1)))
+            # A solution's digits are as good as random.
+            arrays.append(encoded(comm, name, x[: numbering.size_local], compress=False))
+        texts = [HEAD, *self._mesh, "<PointData>\n", *arrays, "</PointData>\n</Piece>\n", FOOT]
+        with replacing(self._file(len(self._written)), comm) as partial:
+            write_texts(comm, partial, texts)
+        self._written.append(t)
+        last = len(self._written) - 1
+        on_root(comm, lambda: self._append(self._entry(last)) if last else self._list())
 
     def _entry(self, index: int) -> str:
         file = quoteattr(self._file(index).relative_to(self._path.parent).as_posix())
@@ -128,6 +141,29 @@ class FieldWriter:
             ) from None
 
 
+def _encoded_mesh(field: Sampled, numbering: Any, comm: MPI.Comm) -> list[Text | str]:
+    cells, starts = (
+        field.cells[:, vtk_order(field.shape, field.degree)],
+        starts_of(len(field.cells), comm),
+    )
+    whole = np.int32 if starts[-1] * cells.shape[1] < 2**31 else np.int64
+    ends = np.arange(starts[comm.rank] + 1, starts[comm.rank + 1] + 1) * cells.shape[1]
+    kinds = np.full(len(cells), _KINDS[field.shape][field.degree > 1], dtype=np.uint8)
+    texts: list[Text | str] = [
+        f'<Piece NumberOfPoints="{numbering.size_global}" NumberOfCells="{starts[-1]}">\n',
+        "<Points>\n",
+        encoded(comm, "Points", field.points[: numbering.size_local]),
+        "</Points>\n<Cells>\n",
+        encoded(comm, "connectivity", numbering.local_to_global(cells.ravel()).astype(whole)),
+        encoded(comm, "offsets", ends.astype(whole)),
+        encoded(comm, "types", kinds),
+        "</Cells>\n",
+    ]
+    if field.regions is not None:
+        texts += ["<CellData>\n", encoded(comm, "region", field.regions), "</CellData>\n"]
+    return texts
+
+
 def _mention(state: State, times: list[float], reason: str) -> None:
     if times:
         shown = ", ".join(f"{t:g}" for t in times[:5]) + ", ..." * (len(times) > 5)
@@ -145,18 +181,24 @@ def listed(path: Path) -> list[tuple[float, Path]]:
         raise InputError(f"{path} is damaged. Restore it, or start again.") from None
 
 
-def read_field(path: Path) -> Sampled:
-    """A file that `FieldWriter` wrote."""
-    import meshio
-
-    data = meshio.vtu.read(path)
-    kind, cells = data.cells[0].type.removeprefix("VTK_LAGRANGE_").lower(), data.cells[0].data
-    shape = {"curve": "interval", **{short: name for name, short in _LINEAR.items()}}.get(
-        kind, kind
+def read_field(path: Path, comm: MPI.Comm = MPI.COMM_SELF) -> Sampled:
+    """This rank's share of a file that `FieldWriter` wrote. Collective."""
+    arrays = Arrays(comm, path)
+    kind = comm.allreduce(int(arrays.share("types").max(initial=0)), MPI.MAX)
+    shape = next(name for name, kinds in _KINDS.items() if kind in kinds)
+    width = arrays.length("connectivity") // arrays.length("types")
+    degree = next(d for d in range(1, 30) if len(lattice(shape, d)) == width)
+    cells = arrays.share("connectivity", width)[:, np.argsort(vtk_order(shape, degree))]
+    used, cells = np.unique(cells, return_inverse=True)
+    points = arrays.share("Points")
+    pick = Picking(comm, len(points), used)
+    parts = [pick(arrays.share(name)) for name in arrays.names if name.startswith("u_")]
+    return Sampled(
+        shape,
+        degree,
+        pick(points),
+        cells.reshape(-1, width),
+        np.column_stack(parts) if parts else pick(arrays.share("u")),
+        tuple(x.shape[1] if x.ndim > 1 else 1 for x in parts),
+        arrays.share("region") if "region" in arrays.names else None,
     )
-    degree = next(d for d in range(1, 30) if len(lattice(shape, d)) == cells.shape[1])
-    cells = cells[:, np.argsort(vtk_order(shape, degree))]
-    parts = [x.reshape(len(x), -1) for name, x in data.point_data.items() if name != "u"]
-    values = np.hstack(parts) if parts else data.point_data["u"]
-    widths, [regions] = tuple(x.shape[1] for x in parts), data.cell_data.get("region", [None])
-    return Sampled(shape, degree, data.points, cells, values, widths, regions)

@@ -2,11 +2,15 @@
 
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 from scipy import sparse
 
+from ..._space.parallel import extremes, largest, summed
+from .raster import Raster
 from .sampling import Sampled
-from .surfaces import Surface, outside, section
+from .surfaces import Surface, section
 
 # Right, up and towards the viewer, who stands at high x, low y and high z.
 _TURN, _TILT = np.radians([32, 24])
@@ -22,22 +26,25 @@ _PIXELS = 900  # Along the longer side: twice those shown, which smooths the lin
 _SHARP = np.cos(np.radians(35))  # Faces that meet at a larger angle get a dark line.
 _OPEN = 150  # Pixels of a mean face, from which the mesh is drawn too.
 _SLENDEREST = 30  # A body that is longer than this many times its thickness is drawn thicker.
-_BATCH = 1_000_000  # Pixels that are tested at a time.
+_LEVELS = 4096  # Of the histogram that gives the median.
 
 
 class View:
-    """The geometry is worked out once, for any values on the same points.
+    """The geometry is worked out once, for any values on the same points. Collective.
 
     Args:
+        skin: That of this rank's cells. Where it faces another rank's, it is hidden.
         cut: An axis and a level. What lies on the viewer's side of that plane is removed.
     """
 
-    def __init__(self, field: Sampled, cut: tuple[int, float] | None) -> None:
-        self._low, self._high = field.points.min(axis=0), field.points.max(axis=0)
+    def __init__(
+        self, comm: MPI.Comm, field: Sampled, skin: Surface, cut: tuple[int, float] | None
+    ) -> None:
+        self._low, self._high = extremes(comm, field.points)
         extent = self._high - self._low
         shown = np.where(extent, np.maximum(extent, extent.max() / _SLENDEREST), 0)
         self._stretch = np.divide(shown, extent, out=np.ones(3), where=extent > 0) / extent.max()
-        parts = [outside(field), *([section(field, *cut)] if cut else [])]
+        parts = [skin, *([section(field, *cut)] if cut else [])]
         surface = Surface(
             sparse.csr_array(sparse.vstack([x.corners for x in parts])),
             *(np.concatenate([x[i] for x in parts]) for i in (1, 2)),
@@ -55,20 +62,25 @@ class View:
             removed = np.sign(_CAMERA[2, cut[0]]) * (points[:, cut[0]] - cut[1]).reshape(-1, 3)
             removed[surface.faces < 0] = 0
         places = np.dstack([(seen[..., :2] - first) / pixel, seen[..., 2] / pixel])
-        owner, shares, depth = _rasterise(places, removed, self._shape)
-        self._filled = owner >= 0
-        own = owner[self._filled]
-        columns, starts = np.add.outer(3 * own, range(3)).ravel(), 3 * np.arange(len(own) + 1)
-        size = (len(own), 3 * len(seen))
-        self._pixels = sparse.csr_array((shares[self._filled].ravel(), columns, starts), size)
-        self._corners = surface.corners
+        self._raster = raster = Raster(comm, surface.corners, places, self._shape, removed)
+        normals = np.cross(seen[:, 1] - seen[:, 0], seen[:, 2] - seen[:, 0])
+        normals /= np.linalg.norm(normals, axis=1, keepdims=True) + 1e-300
         regions = np.zeros(len(field.cells)) if field.regions is None else field.regions
-        self._light = _lighting(seen, owner, depth, surface.faces, regions[surface.cells])
+        self._light = _lighting(
+            raster.depth,
+            raster.of_triangles((normals * np.sign(normals[:, 2:])).astype(np.float32)),
+            raster.of_triangles(surface.faces * comm.size + comm.rank),
+            raster.of_triangles(regions[surface.cells]),
+        )
 
-    def draw(self, axes: Any, values: np.ndarray, colours: Any, labels: list[str]) -> None:
+    def sample(self, values: np.ndarray) -> np.ndarray:
+        """The pixels, from the values at this rank's points. Collective."""
+        return self._raster.of_points(values)
+
+    def draw(self, axes: Any, pixels: np.ndarray, colours: Any, labels: list[str]) -> None:
         """``colours`` is a ScalarMappable, and ``labels`` are those of x, y and z."""
-        image = np.ones((*self._shape, 3), dtype=np.float32)
-        image[self._filled] = colours.to_rgba(self._pixels @ (self._corners @ values))[:, :3]
+        image, filled = np.ones((*self._shape, 3), dtype=np.float32), self._raster.filled
+        image[filled] = colours.to_rgba(pixels[filled])[:, :3]
         image *= self._light[..., None]
         axes.imshow(image, origin="lower", extent=self._extent, interpolation="antialiased")
         left, right, bottom, top = self._extent
@@ -109,76 +121,35 @@ class View:
         return (points - self._low) * self._stretch @ _CAMERA.T
 
 
-def cut_through(field: Sampled, values: np.ndarray) -> tuple[int, float]:
+def cut_through(comm: MPI.Comm, field: Sampled, values: np.ndarray) -> tuple[int, float]:
     """A plane through the value that stands out most, if that is well inside, or else through the
-    middle. Of three, that which shows the most change over the largest area."""
-    low, extent = field.points.min(axis=0), np.ptp(field.points, axis=0)
-    odd, cuts = np.abs(values - np.median(values)), []
+    middle. Of three, that which shows the most change over the largest area. Collective."""
+    (low, high), (least, most) = extremes(comm, field.points), extremes(comm, values)
+    extent, span = high - low, most - least + 1e-200
+    levels = np.rint(np.nan_to_num((values - least) / span) * _LEVELS).astype(int)
+    counts = summed(comm, np.bincount(levels, minlength=_LEVELS + 1)).cumsum()
+    odd, cuts = np.abs(values - least - span * np.argmax(2 * counts >= counts[-1]) / _LEVELS), []
+    oddest = field.points[odd >= extremes(comm, odd)[1] * (1 - 1e-6)]
     for axis, liking in enumerate([1, 1.2, 1.1]):
-        places = (field.points[odd >= odd.max() * (1 - 1e-6), axis] - low[axis]) / extent[axis]
-        place = places[np.argmin(np.abs(places - 0.5))]
+        places = (oddest[:, axis] - low[axis]) / extent[axis]
+        distances = np.abs(places - 0.5)
+        nearest = -largest(comm, np.array([-distances.min(initial=np.inf)]))[0]
+        place = extremes(comm, places[distances == nearest])[0]
         level = float(low[axis] + extent[axis] * ((place if 0.1 < place < 0.9 else 0.5) + 1.3e-7))
-        shown = section(field, axis, level).corners @ values
-        change = np.ptp(shown) + 1e-3 * np.ptp(values) + 1e-200 if len(shown) else 0.0
+        bottom, top = extremes(comm, section(field, axis, level).corners @ values)
+        change = top - bottom + 1e-3 * span if top >= bottom else 0.0
         cuts.append((liking * change / extent[axis] ** 0.5, axis, level))
     return max(cuts)[1:]
 
 
-def _rasterise(corners: np.ndarray, removed: np.ndarray, shape: tuple) -> tuple[np.ndarray, ...]:
-    """For each pixel the nearest triangle or -1, the shares of its corners, and its depth.
-
-    A triangle is left out where ``removed``, given at its corners, is positive.
-    """
-    owner, depth = np.full(shape, -1).ravel(), np.full(shape, -np.inf).ravel()
-    frames = np.dstack([corners[..., :2], np.ones(corners.shape[:2])])
-    flat = np.abs(np.linalg.det(frames)) < 1e-7
-    frames[flat] = np.eye(3)
-    planes = np.linalg.inv(frames)  # Its columns give the shares from x, y and 1.
-    bottom, top = (np.floor(f(corners[..., 1], axis=1) + 0.5).astype(int) for f in (np.min, np.max))
-    triangles, rows = _ranges(bottom, np.where(flat | (removed.min(axis=1) > 0), bottom, top))
-    slope, level = planes[triangles, 0], planes[triangles, 1] * (rows[:, None] + 0.5)
-    with np.errstate(all="ignore"):
-        zeros = -(level + planes[triangles, 2]) / slope
-    left, right = np.where(slope > 0, zeros, 0).max(1), np.where(slope < 0, zeros, shape[1]).min(1)
-    left, right = (np.floor(x.clip(0, shape[1]) + 0.5).astype(int) for x in (left, right))
-    heights = planes @ np.stack([corners[..., 2], removed], axis=2)
-    batches = 1 + np.maximum(right - left, 0).sum() // _BATCH
-    for spans in np.array_split(np.arange(len(rows)), batches):
-        span, x = _ranges(left[spans], right[spans])
-        own, y = triangles[spans][span], rows[spans][span]
-        z, gone = (
-            heights[own, 0, i] * (x + 0.5) + heights[own, 1, i] * (y + 0.5) + heights[own, 2, i]
-            for i in (0, 1)
-        )
-        own, z, pixel = own[gone <= 0], z[gone <= 0], (y * shape[1] + x)[gone <= 0]
-        np.maximum.at(depth, pixel, z)
-        owner[pixel[z == depth[pixel]]] = own[z == depth[pixel]]
-    y, x = (i.reshape(-1, 1) + 0.5 for i in np.indices(shape))
-    shares = planes[owner, 0] * x + planes[owner, 1] * y + planes[owner, 2]
-    return owner.reshape(shape), shares.reshape(*shape, 3), depth.reshape(shape)
-
-
-def _ranges(starts: np.ndarray, stops: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each whole number in any of the ranges, its range and itself."""
-    counts = np.maximum(stops - starts, 0)
-    which = np.repeat(np.arange(len(counts)), counts)
-    return which, np.arange(len(which)) + (starts - np.cumsum(counts) + counts)[which]
-
-
 def _lighting(
-    corners: np.ndarray,
-    owner: np.ndarray,
-    depth: np.ndarray,
-    faces: np.ndarray,
-    regions: np.ndarray,
+    depth: np.ndarray, normals: np.ndarray, faces: np.ndarray, regions: np.ndarray
 ) -> np.ndarray:
-    """The brightness of each pixel. Lines lie where neighbours differ."""
-    normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
-    normals /= np.linalg.norm(normals, axis=1, keepdims=True) + 1e-300
-    normals, filled = (normals * np.sign(normals[:, 2:])).astype(np.float32)[owner], owner >= 0
+    """The brightness of each pixel, from what it shows. Lines lie where neighbours differ."""
+    filled = depth > -np.inf
     light = np.where(filled, 0.6 + 0.4 * (normals @ _LIGHT).clip(0, 1) ** 0.8, 1.0)
-    faces, regions, depth = faces[owner], regions[owner], np.where(filled, depth, 0.0)
-    grid, dark = np.zeros((2, *owner.shape), dtype=bool)
+    depth = np.where(filled, depth, 0.0)
+    grid, dark = np.zeros((2, *depth.shape), dtype=bool)
     for axis in (0, 1):
 
         def step(x: np.ndarray, axis: int = axis) -> np.ndarray:

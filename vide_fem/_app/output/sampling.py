@@ -1,4 +1,4 @@
-"""A finite element function as plain arrays on rank 0, at evenly spaced nodes in each cell."""
+"""A finite element function as plain arrays, at evenly spaced nodes in each of a rank's cells."""
 
 import functools
 import itertools
@@ -14,12 +14,12 @@ from dolfinx import cpp, fem, mesh
 from ..._errors import InputError
 from ..._space.compat import coordinate_map
 from ..._space.jit import compile_expression
-from ..._space.problem.spaces import width
+from ..._space.problem.spaces import is_nodal, width
 
 
 @dataclass(frozen=True)
 class Sampled:
-    """Lagrange cells with their nodes in DOLFINx's order, and a value at each point.
+    """One rank's Lagrange cells, with their nodes in DOLFINx's order, and a value at each point.
 
     Attributes:
         widths: In a mixed space, the number of components of each field.
@@ -43,7 +43,11 @@ class Sampled:
 
 
 class Sampler:
-    """Samples functions of one space without loss. Collective."""
+    """Samples functions of one space without loss. Collective.
+
+    Attributes:
+        numbering: The index map of the points.
+    """
 
     def __init__(self, V: fem.FunctionSpace, regions: mesh.MeshTags | None = None) -> None:
         domain, element = V.mesh, V.ufl_element()
@@ -58,43 +62,46 @@ class Sampler:
             discontinuous=not _continuous(element),
         )
         self._widths = tuple(width(V.sub(i)) for i in range(V.num_sub_spaces) if element.is_mixed)
-        self._u = fem.Function(W := fem.functionspace(domain, even))
-        numbering, self._comm = W.dofmap.index_map, domain.comm
-        self._count = numbering.size_local
-        cells = W.dofmap.list[: domain.topology.index_map(domain.topology.dim).size_local]
-        self._cells = self._gather(numbering.local_to_global(cells.ravel()).reshape(cells.shape))
-        self._points = self._gather(W.tabulate_dof_coordinates()[: self._count])
-        self._regions = None
+        # Up to degree 2, all variants of Lagrange elements have the same nodes.
+        same = is_nodal(V) and self._degree <= 2 and _outline(element) == _outline(even)
+        W = V if same and not V.component() else fem.functionspace(domain, even)
+        self._u = None if W is V else fem.Function(W)
+        self.numbering, self._points = W.dofmap.index_map, W.tabulate_dof_coordinates()
+        self._cells = W.dofmap.list[: domain.topology.index_map(domain.topology.dim).size_local]
+        self._block, self._regions = W.dofmap.bs, None
         if regions is not None:
             if getattr(regions, "dim", None) != domain.topology.dim:
                 raise InputError(
                     "regions must be tags of the mesh's cells, as domain.cell_tags is."
                 )
-            numbers, own = np.full(len(cells), -1, dtype=np.int32), regions.indices < len(cells)
-            numbers[regions.indices[own]] = regions.values[own]
-            self._regions = self._gather(numbers)
+            self._regions = np.full(len(self._cells), -1, dtype=np.int32)
+            own = regions.indices < len(self._cells)
+            self._regions[regions.indices[own]] = regions.values[own]
 
     def __call__(self, u: fem.Function) -> Sampled:
-        """The whole function on rank 0, and empty arrays on the others."""
-        if self._widths:
-            self._u.interpolate(compile_expression(u, self._u.function_space))
-        else:
-            self._u.interpolate(u)
-        block = self._u.function_space.dofmap.bs
-        values = self._gather(self._u.x.array.reshape(-1, block)[: self._count])
-        values = values if u.ufl_shape else values[:, 0]
+        """The function on this rank's cells."""
+        if self._u is not None:
+            self._u.interpolate(
+                compile_expression(u, self._u.function_space) if self._widths else u
+            )
+        (vector := (u if self._u is None else self._u).x).scatter_forward()
+        values = vector.array.reshape(-1, self._block).copy()
         return Sampled(
             self._shape,
             self._degree,
             self._points,
             self._cells,
-            values,
+            values if u.ufl_shape else values[:, 0],
             self._widths,
             self._regions,
         )
 
-    def _gather(self, rows: np.ndarray) -> np.ndarray:
-        return np.concatenate(self._comm.gather(rows, root=0) or [rows[:0]])
+
+def _outline(element: Any) -> tuple | None:
+    if element.is_mixed:
+        return None
+    family, shape = element.element_family, element.reference_value_shape
+    return family, element.dim, shape, element.discontinuous
 
 
 def _continuous(element: Any) -> bool:

@@ -25,19 +25,19 @@ class Surface(NamedTuple):
     faces: np.ndarray
 
 
-def skin(field: Sampled) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Triangles through all nodes of flat cells, or of the outer faces of solid ones; and the cell
-    and the face of each."""
+def skin(field: Sampled) -> Surface:
+    """Triangles through all nodes of flat cells, or of the outer faces of solid ones."""
     nodes, cells = lattice(field.shape, field.degree), field.cells
     pattern = _simplices(field.shape, field.degree)
     if nodes.shape[1] == 2:
         owners = np.repeat(np.arange(len(cells)), len(pattern))
-        return cells[:, pattern].reshape(-1, 3), owners, owners
+        return Surface(_picking(cells[:, pattern].ravel(), len(field.points)), owners, owners)
     faces = basix.topology(getattr(basix.CellType, field.shape))[2]
-    places = np.rint((field.points - field.points.min(axis=0)) / np.ptp(field.points) * 1e9)
+    places = field.points - field.points.min(axis=0, initial=np.inf)
+    places = np.rint(places / places.max(initial=1e-300) * 1e9)
     same = unique_rows(places.astype(np.int64))[1]  # A field that jumps has points twice.
     twin = unique_rows(np.sort(same[cells[:, faces]], axis=2).reshape(-1, len(faces[0])))[1]
-    outer, parts = (np.bincount(twin)[twin] == 1).reshape(len(cells), -1), []
+    outer, parts = (np.bincount(twin)[twin] == 1).reshape(-1, len(faces)), []
     pieces = pattern[:, list(itertools.combinations(range(4), 3))].reshape(-1, 3)
     for i, (a, b, c, *_) in enumerate(faces):
         on_face = (nodes - nodes[a]) @ np.cross(*(nodes[[b, c]] - nodes[a])) == 0
@@ -45,13 +45,7 @@ def skin(field: Sampled) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         owners = np.repeat(np.flatnonzero(outer[:, i]), len(pattern))
         parts.append((cells[outer[:, i]][:, pattern].reshape(-1, 3), owners, 6 * owners + i))
     triangles, owners, numbers = map(np.concatenate, zip(*parts, strict=True))
-    return triangles, owners, numbers
-
-
-def outside(field: Sampled) -> Surface:
-    """The `skin`."""
-    triangles, cells, faces = skin(field)
-    return Surface(_picking(triangles.ravel(), len(field.points)), cells, faces)
+    return Surface(_picking(triangles.ravel(), len(field.points)), owners, numbers)
 
 
 def section(field: Sampled, axis: int, level: float) -> Surface:

@@ -1,15 +1,13 @@
-"""The checkpoint file: a ZIP archive of NumPy arrays that any number of ranks can read.
+"""The checkpoint file, which any number of ranks can write and read, each its own share.
 
-Rank 0 does the input and output, one vector at a time. Vectors are in the dof order of the run
-that wrote them; ``dofs.npy`` says where in the original cells those dofs lie.
+Vectors are in the dof order of the run that wrote them; ``dofs.npy`` says where in the original
+cells those dofs lie.
 """
 
 import contextlib
-import io
 import json
 import os
 import zipfile
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -19,9 +17,12 @@ import numpy as np
 from dolfinx import fem
 
 from ..._errors import InputError
-from ..._space.parallel import on_root, together
+from ..._space.parallel import on_root
 from ..._space.problem.spaces import owned
+from ..._space.shared_files import require_visible
+from ..._space.spread import Picking, Route, even_starts, holders
 from .migrate import upgraded
+from .zipped import DAMAGE, is_intact, read_share, write_arrays
 
 FORMAT = 2
 
@@ -35,74 +36,60 @@ def write(path: Path, V: fem.FunctionSpace, data: dict, arrays: dict[str, np.nda
     """Replace the checkpoint in one step, keeping the one before. Collective."""
     comm, partial = V.mesh.comm, path.with_name(path.name + ".partial")
     header = {"format": FORMAT, "rows": {name: len(x) for name, x in arrays.items()}, **data}
-    members = _members(V, arrays)
-    with together(comm):  # All ranks finish the gathers, whatever happens to the file.
-        try:
-            if comm.rank == 0:
-                _store(partial, header, members)
-                if path.exists() and _is_whole(path, thorough=False):
-                    os.replace(path, previous(path))
-                os.replace(partial, path)
-        except OSError as error:
+    members = {"dofs.npy": _table(V)}
+    members |= {f"{name}/{i}.npy": row for name, x in arrays.items() for i, row in enumerate(x)}
+
+    def put_in_place() -> None:
+        if _header(path) is not None:
+            os.replace(path, previous(path))
+        os.replace(partial, path)
+
+    try:
+        on_root(comm, lambda: path.parent.mkdir(parents=True, exist_ok=True))
+        write_arrays(comm, partial, members, {"state.json": json.dumps(header)})
+        on_root(comm, put_in_place)
+    except OSError as error:
+        if comm.rank == 0:
             with contextlib.suppress(OSError):
                 partial.unlink()
-            raise OSError(
-                error.errno,
-                f"Cannot write the checkpoint ({error.strerror}); any earlier one is intact",
-                str(path),
-            ) from None
-        finally:
-            for _ in members:
-                pass
+        raise OSError(
+            error.errno,
+            f"Cannot write the checkpoint ({error.strerror}); any earlier one is intact",
+            str(path),
+        ) from None
 
 
 def find(path: Path, comm: MPI.Comm) -> tuple[Path, dict[str, Any]] | None:
     """The newest whole checkpoint and its data, or None if there never was one. Collective."""
-
-    def look() -> tuple[Path, dict[str, Any]] | None:
-        present = [file for file in (path, previous(path)) if file.exists()]
-        for file in present:
-            if _is_whole(file, thorough=True):
-                with zipfile.ZipFile(file) as archive:
-                    data = json.loads(archive.read("state.json"))
-                if data["format"] > FORMAT:
-                    raise InputError(f"{file} is from a newer vide_fem. Upgrade to resume it.")
-                return file, upgraded(data)
-        if present:
-            raise InputError(
-                f"The checkpoint {present[0]} is damaged, and there is no earlier one. "
-                "Restore it from a copy, or start the run again."
-            )
-        return None
-
-    return on_root(comm, look)
+    files = (path, previous(path))
+    headers = on_root(comm, lambda: {i: _header(x) for i, x in enumerate(files) if x.exists()})
+    for i, header in headers.items():
+        require_visible(files[i], comm)
+        if header is not None and is_intact(comm, files[i]):
+            if header["format"] > FORMAT:
+                raise InputError(f"{files[i]} is from a newer vide_fem. Upgrade to resume it.")
+            return files[i], upgraded(header)
+    if headers:
+        raise InputError(
+            f"The checkpoint {files[min(headers)]} is damaged, and there is no earlier one. "
+            "Restore it from a copy, or start the run again."
+        )
+    return None
 
 
 def read(path: Path, V: fem.FunctionSpace, rows: dict[str, int]) -> dict[str, np.ndarray]:
     """The owned columns of the arrays, for a space on the same mesh. Collective."""
-    comm, size = V.mesh.comm, V.dofmap.index_map_bs
-    with contextlib.ExitStack() as stack:
-        archive = None
-        with together(comm):
-            if comm.rank == 0:
-                archive = stack.enter_context(zipfile.ZipFile(path))
-
-        def load(name: str) -> Any:
-            with together(comm):
-                return np.load(io.BytesIO(archive.read(name))) if archive else None
-
-        cells = comm.gather(_cells(V)[0], root=0)
-        table = load("dofs.npy")
-        mine = comm.scatter([table[c] for c in cells] if cells else None, root=0)
-        numbering = V.dofmap.index_map
-        nodes = np.zeros(numbering.size_local + numbering.num_ghosts, dtype=np.int64)
-        nodes[V.dofmap.list[: len(mine)]] = mine
-        wanted = comm.gather(np.add.outer(nodes * size, range(size)).ravel()[: owned(V)], root=0)
-        arrays = {name: np.empty((count, owned(V))) for name, count in rows.items()}
-        for name, array in arrays.items():
-            for i, row in enumerate(array):
-                whole = load(f"{name}/{i}.npy")
-                row[:] = comm.scatter([whole[w] for w in wanted] if wanted else None, root=0)
+    comm, numbering, size = V.mesh.comm, V.dofmap.index_map, V.dofmap.index_map_bs
+    table, (cells, local) = read_share(comm, path, "dofs.npy"), _cells(V)
+    nodes = np.zeros(numbering.size_local + numbering.num_ghosts, dtype=np.int64)
+    nodes[local] = Picking(comm, len(table), cells)(table)
+    wanted = np.add.outer(nodes * size, range(size)).ravel()[: owned(V)]
+    count = int(np.diff(even_starts(numbering.size_global * size, comm))[comm.rank])
+    pick = Picking(comm, count, wanted)
+    arrays = {name: np.empty((count, owned(V))) for name, count in rows.items()}
+    for name, array in arrays.items():
+        for i, row in enumerate(array):
+            row[:] = pick(read_share(comm, path, f"{name}/{i}.npy"))
     return arrays
 
 
@@ -110,37 +97,21 @@ def _cells(V: fem.FunctionSpace) -> tuple[np.ndarray, np.ndarray]:
     """The original numbers of the owned cells, and their local nodes."""
     topology = V.mesh.topology
     count = topology.index_map(topology.dim).size_local
-    return np.array(topology.original_cell_index[:count]), V.dofmap.list[:count]
+    return np.array(topology.original_cell_index[:count], dtype=np.int64), V.dofmap.list[:count]
 
 
-def _members(V: fem.FunctionSpace, arrays: dict[str, np.ndarray]) -> Iterator[tuple[str, Any]]:
-    comm, (cells, nodes) = V.mesh.comm, _cells(V)
+def _table(V: fem.FunctionSpace) -> np.ndarray:
+    """This rank's rows of ``dofs.npy``."""
+    comm, topology, (cells, nodes) = V.mesh.comm, V.mesh.topology, _cells(V)
     numbers = V.dofmap.index_map.local_to_global(nodes.ravel()).reshape(nodes.shape)
-    parts, table = comm.gather((cells, numbers), root=0), None
-    if parts:
-        table = np.concatenate([n for _, n in parts])[np.argsort(np.hstack([c for c, _ in parts]))]
-    yield "dofs.npy", table
-    for name, array in arrays.items():
-        for i, row in enumerate(array):
-            pieces = comm.gather(row, root=0)
-            yield f"{name}/{i}.npy", np.concatenate(pieces) if pieces else None
+    starts = even_starts(topology.index_map(topology.dim).size_global, comm)
+    route = Route(comm, holders(starts, cells))
+    return route.send(numbers)[np.argsort(route.send(cells))]
 
 
-def _store(path: Path, header: dict, members: Iterator[tuple[str, Any]]) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with open(path, "wb") as file:
-        with zipfile.ZipFile(file, "w") as archive:
-            archive.writestr("state.json", json.dumps(header))
-            for name, array in members:
-                with archive.open(name, "w", force_zip64=True) as member:
-                    np.save(member, array)
-        file.flush()
-        os.fsync(file.fileno())
-
-
-def _is_whole(path: Path, thorough: bool) -> bool:
+def _header(path: Path) -> dict[str, Any] | None:
     try:
         with zipfile.ZipFile(path) as archive:
-            return "state.json" in archive.namelist() and not (thorough and archive.testzip())
-    except (zipfile.BadZipFile, EOFError, OSError, ValueError, RuntimeError):
-        return False
+            return json.loads(archive.read("state.json"))
+    except (*DAMAGE, KeyError):
+        return None

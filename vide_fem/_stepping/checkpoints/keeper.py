@@ -12,6 +12,7 @@ import numpy as np
 from ..._errors import InputError, Interrupted, real
 from ..._space.parallel import summed
 from ..._space.problem.spaces import family, is_nodal
+from ..._space.shared_files import agreed, require_shared
 from ..run import Run
 from ..scheme import Record
 from . import archive
@@ -58,8 +59,9 @@ class Keeper:
                 "Checkpoints need dofs that are values at points, as in Lagrange spaces, and V has "
                 f"{family(run.problem.V)} elements. Leave out checkpoints."
             )
-        self._settings, self._run, self._path = settings, run, Path(settings.path)
-        self._comm = run.problem.V.mesh.comm
+        self._settings, self._run, self._comm = settings, run, run.problem.V.mesh.comm
+        self._path = agreed(settings.path, self._comm)
+        require_shared(self._path.parent, self._comm)
         self._signals = signals
         self._saved_at, self._saved_step = monotonic(), -1
         self._found = archive.find(self._path, self._comm)
