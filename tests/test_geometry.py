@@ -262,7 +262,7 @@ def test_halving_any_cell_keeps_its_volume_its_skin_and_its_sets(shape, degree):
         Block(side, np.array(topology[-2][:1]), {Group("a", 1): np.zeros(1, int)}),
     ]
     coarse = clean(RawMesh(points, blocks, node_sets={Group("b", 2): np.array(topology[-2][0])}))
-    fine = refine.halved(refine.halved(coarse))
+    fine = refine.refined(MPI.COMM_SELF, coarse, 2)
     where, weights = basix.make_quadrature(cell, 8)
     slopes = lagrange(shape, degree).tabulate(1, where)[1:, :, :, 0].transpose(1, 0, 2)
     volumes = [

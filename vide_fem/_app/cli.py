@@ -37,7 +37,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if error.filename is None:
             raise
         status = 1
-        message = f"Error: {error.filename}: {error.strerror}. Mend that, then add --resume."
+        again = "add --resume" if "resume" in args else "run it again"
+        message = f"Error: {error.filename}: {error.strerror}. Mend that, then {again}."
     except KeyboardInterrupt:
         status, message = 130, "Stopped. What was finished is kept."
     if comm.rank == 0:
@@ -93,12 +94,16 @@ def _parser() -> argparse.ArgumentParser:
         return sub
 
     command("new", "print a starter case")
-    mesh = command("mesh", "list a mesh's size, regions and boundaries")
+    mesh = command("mesh", "list a mesh's size, regions and boundaries, or convert it")
     mesh.add_argument("file", type=Path)
     mesh.add_argument(
         "--boundaries", type=Path, metavar="FILE", help="a second file with the facets"
     )
     mesh.add_argument("--tags", metavar="NAME", help="the cell data that numbers the groups")
+    mesh.add_argument(
+        "--to", type=Path, metavar="NAME.xdmf", help="convert it, for all ranks to read at once"
+    )
+    mesh.add_argument("--overwrite", action="store_true", help="replace an earlier conversion")
     command("run", "solve a case", case=True)
     sweep = command("sweep", "solve a case for many parameter values", case=True)
     sweep.add_argument(

@@ -7,6 +7,7 @@ from typing import Any
 from mpi4py import MPI
 
 import basix
+import basix.ufl
 import dolfinx
 import numpy as np
 import ufl
@@ -20,12 +21,20 @@ def interpolation_points(V: fem.FunctionSpace) -> np.ndarray:
 
 
 def create_mesh(
-    comm: MPI.Comm, cells: np.ndarray, points: np.ndarray, element: ufl.Mesh, branches: bool
+    comm: MPI.Comm,
+    shape: str,
+    degree: int,
+    cells: np.ndarray,
+    points: np.ndarray,
+    ranks: np.ndarray | None = None,
+    branches: bool = False,
 ) -> mesh.Mesh:
     """A distributed mesh with a layer of ghost cells, which interior facets need. Collective.
 
-    A mesh that ``branches`` stays on the ranks that give its cells: DOLFINx takes a facet that two
-    cells of one rank share to be no other rank's.
+    Args:
+        ranks: For each cell its owner, and then the ranks that have it as a ghost, or -1. By
+            default a graph partitioner decides.
+        branches: Whether more than two cells may meet at a facet.
     """
     ghosts = mesh.GhostMode.shared_facet
     options: dict[str, Any] = {}
@@ -34,11 +43,15 @@ def create_mesh(
         partitioner = mesh.create_cell_partitioner(ghosts, 2)
     else:
         partitioner = mesh.create_cell_partitioner(ghosts)
-    if branches:
-        here = graph.adjacencylist(np.full((len(cells), 1), comm.rank, dtype=np.int32))
-        partitioner = lambda *_: getattr(here, "_cpp_object", here)  # noqa: E731
+    if ranks is not None:
+        offsets = np.append(0, np.sum(ranks >= 0, axis=1).cumsum()).astype(np.int32)
+        given = graph.adjacencylist(ranks[ranks >= 0].astype(np.int32), offsets)
+        partitioner = lambda *_: getattr(given, "_cpp_object", given)  # noqa: E731
     if comm.size > 1:
         options["partitioner"] = partitioner
+    even = basix.LagrangeVariant.equispaced
+    element = ufl.Mesh(basix.ufl.element("Lagrange", shape, degree, even, shape=points.shape[1:]))
+    cells, points = np.ascontiguousarray(cells), np.ascontiguousarray(points)
     return mesh.create_mesh(comm, cells=cells, x=points, e=element, **options)
 
 

@@ -95,12 +95,12 @@ def summed_together(comm: MPI.Comm, *arrays: np.ndarray) -> list[np.ndarray]:
     return [part.reshape(array.shape) for part, array in zip(parts, arrays, strict=True)]
 
 
-def machine_memory() -> int:
-    """The bytes that this machine, or the container, has."""
+def job_memory(comm: MPI.Comm) -> int:
+    """The bytes that the machines of these ranks, or their containers, have. Collective."""
     total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     with contextlib.suppress(OSError, ValueError), open("/sys/fs/cgroup/memory.max") as file:
         total = min(total, int(file.read()))
-    return total
+    return sum(dict(comm.allgather((MPI.Get_processor_name(), total))).values())
 
 
 def one_blas_thread_per_rank() -> None:

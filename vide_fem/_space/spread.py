@@ -48,16 +48,20 @@ class Route:
 
 
 class Picking:
-    """Fetches some rows, wherever they are, of arrays of which this rank holds ``count``."""
+    """Fetches some rows, wherever they are, of arrays of which this rank holds ``count``.
+
+    Attributes:
+        asked: Those of this rank's rows that any rank wants, once for each time.
+    """
 
     def __init__(self, comm: MPI.Comm, count: int, wanted: np.ndarray) -> None:
         starts = starts_of(count, comm)
         self._route = Route(comm, holders(starts, wanted))
-        self._asked = self._route.send(wanted) - starts[comm.rank]
+        self.asked = self._route.send(wanted) - starts[comm.rank]
 
     def __call__(self, own: np.ndarray) -> np.ndarray:
         """The wanted rows. Collective."""
-        return self._route.answer(own[self._asked])
+        return self._route.answer(own[self.asked])
 
 
 def aligned(comm: MPI.Comm, rows: np.ndarray, unit: int) -> np.ndarray:
@@ -76,6 +80,8 @@ def _exchange(
 ) -> np.ndarray:
     if comm.size == 1:
         return rows
+    if rows.dtype.kind == "i":  # The width of indices can differ between ranks.
+        rows = rows.astype(np.int64, copy=False)
     result = np.empty((received.sum(), *rows.shape[1:]), dtype=rows.dtype)
     row = MPI.BYTE.Create_contiguous(rows.itemsize * int(np.prod(rows.shape[1:]))).Commit()
     comm.Alltoallv([np.ascontiguousarray(rows), sent, row], [result, received, row])

@@ -12,7 +12,7 @@ from ..._errors import InputError
 from ..._space.measure.probes import Probes, as_points
 from ..._space.mesh.domain import Domain
 from ..._space.mesh.sources import recording
-from ..._space.parallel import machine_memory, on_root
+from ..._space.parallel import job_memory, on_root
 from ..._time.grids import Graded
 from ..output.lines import Line
 from ..output.series import STATISTICS
@@ -41,8 +41,7 @@ class Builder:
         self._comm = comm
         self._spaces: dict[str, tuple[Domain, fem.FunctionSpace]] = {}
         self._tables: dict[Source, Any] = {}
-        machines = dict(comm.allgather((MPI.Get_processor_name(), machine_memory())))
-        self._memory = sum(machines.values())
+        self._memory = job_memory(comm)
 
     def __call__(self, case: Case) -> Simulation:
         with naming(case.path):

@@ -71,4 +71,9 @@ def mention_unused(case: Case, changed: list[str], comm: MPI.Comm) -> None:
 def digests(case: Case) -> dict[str, str]:
     files = case.files
     files += [data for file in files if (data := file.with_suffix(".h5")).exists()]
-    return {file.name: hashlib.sha256(file.read_bytes()).hexdigest()[:12] for file in files}
+    return {file.name: _digest(file) for file in files}
+
+
+def _digest(path: Path) -> str:
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()[:12]

@@ -1,19 +1,35 @@
 """Intervals, rectangles and boxes with named sides."""
 
+import itertools
 import numbers
 from collections.abc import Mapping, Sequence
 
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import mesh
 
 from ..._errors import InputError, positive
-from ..compat import geometry_dofmap
+from ..compat import corners_of, create_mesh, geometry_dofmap
+from ..problem.boundary import facets_of
+from ..spread import share
 from .domain import Domain
 from .raw import Group
 
 _SIDES = ("left", "right", "bottom", "top", "back", "front")
+# The corners of the simplices in a brick, with a bit for each axis. They are those of DOLFINx's own
+# boxes, in their order, on which stored checkpoints rely.
+_SIMPLICES = {
+    "interval": [[0, 1]],
+    "triangle": [[0, 1, 3], [0, 2, 3]],
+    "tetrahedron": [
+        [0, 1, 3, 7],
+        [0, 1, 7, 5],
+        [0, 5, 7, 4],
+        [0, 3, 2, 7],
+        [0, 6, 4, 7],
+        [0, 2, 6, 7],
+    ],
+}
 
 
 def box_domain(
@@ -42,22 +58,60 @@ def box_through(
     lines: Sequence[np.ndarray], comm: MPI.Comm, slabs: Mapping[Group, np.ndarray] | None = None
 ) -> Domain:
     """A box with nodes at these coordinates. ``slabs`` number the cells of regions along x."""
-    dim, counts = len(lines), [len(x) - 1 for x in lines]
-    if dim == 1:
-        domain = mesh.create_unit_interval(comm, counts[0])
-    else:
-        domain = (mesh.create_unit_square if dim == 2 else mesh.create_unit_cube)(comm, *counts)
+    dim, counts = len(lines), np.array([len(x) - 1 for x in lines])
+    shape, pattern = list(_SIMPLICES.items())[dim - 1]
+    offsets = np.array(pattern)[..., None] >> np.arange(dim) & 1
+    strides, bricks = np.cumprod([1, *counts[:-1] + 1]), _places(counts, comm)
+    cells = np.add.outer(strides @ bricks, offsets @ strides).reshape(-1, dim + 1)
+    points = np.column_stack([x[i] for x, i in zip(lines, _places(counts + 1, comm), strict=True)])
+    ranks = _destinations(bricks, offsets, counts, comm.size) if comm.size > 1 else None
+    domain = create_mesh(comm, shape, 1, cells, points, ranks)
 
-    def side(i: int) -> np.ndarray:
-        axis, level = divmod(i, 2)
-        return mesh.locate_entities_boundary(
-            domain, dim - 1, lambda x: np.abs(x[axis] - level) < 0.1 / counts[axis]
-        )
-
-    domain.topology.create_connectivity(dim - 1, dim)
-    sides = {Group(_SIDES[i], i + 1): side(i) for i in range(2 * dim)}
-    places = np.rint(domain.geometry.x[:, :dim] * counts).astype(int).T
-    domain.geometry.x[:, :dim] = np.transpose([x[i] for x, i in zip(lines, places, strict=True)])
+    nodes = np.asarray(domain.geometry.input_global_indices)
+    places, outer = np.unravel_index(nodes, counts + 1, order="F"), facets_of(domain, None)
+    corners = corners_of(domain, dim - 1, outer)
+    sides = {
+        Group(name, i + 1): outer[np.all(places[i // 2][corners] == i % 2 * counts[i // 2], axis=1)]
+        for i, name in enumerate(_SIDES[: 2 * dim])
+    }
     slab = places[0][geometry_dofmap(domain)].min(axis=1) if slabs else np.zeros(0)
     regions = {x: np.flatnonzero(np.isin(slab, rows)) for x, rows in (slabs or {}).items()}
     return Domain(domain, regions, sides)
+
+
+def _places(counts: np.ndarray, comm: MPI.Comm) -> np.ndarray:
+    """This rank's share of a grid, with x running fastest: a row of indices for each axis."""
+    own = share(int(np.prod(counts)), comm)
+    return np.array(np.unravel_index(np.arange(own.start, own.stop), counts, order="F"))
+
+
+def _destinations(
+    bricks: np.ndarray, offsets: np.ndarray, counts: np.ndarray, ranks: int
+) -> np.ndarray:
+    """The owner of each simplex, and those of its neighbours if they are others."""
+    dim, owners = len(counts), _owners(bricks, counts, ranks)
+    result = np.full((len(owners), len(offsets), 3), -1, dtype=np.int32)
+    result[..., 0] = owners[:, None]
+    for axis, side in itertools.product(range(dim), (0, 1)):
+        beside = bricks.copy()
+        beside[axis] = (bricks[axis] + 2 * side - 1).clip(0, counts[axis] - 1)
+        others = _owners(beside, counts, ranks)
+        # A simplex has one facet on a lower side of its brick, and one on an upper side.
+        facing = np.sum(offsets[..., axis] == side, axis=1) == dim
+        result[:, facing, 1 + side] = np.where(others == owners, -1, others)[:, None]
+    result[result[..., 1] == result[..., 2], 2] = -1
+    return result.reshape(-1, 3)
+
+
+def _owners(bricks: np.ndarray, counts: np.ndarray, ranks: int) -> np.ndarray:
+    """The box is cut across its longest side, for two halves of the ranks, and so on."""
+    result = np.zeros(bricks.shape[1], dtype=np.int32)
+    if ranks > 1 and len(result):
+        axis, first = len(counts) - 1 - np.argmax(counts[::-1]), ranks // 2
+        cut = np.where(
+            np.arange(len(counts)) == axis, (counts[axis] * first + ranks // 2) // ranks, 0
+        )
+        low = bricks[axis] < cut[axis]
+        result[low] = _owners(bricks[:, low], np.where(cut, cut, counts), first)
+        result[~low] = first + _owners(bricks[:, ~low] - cut[:, None], counts - cut, ranks - first)
+    return result

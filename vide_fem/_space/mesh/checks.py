@@ -32,6 +32,7 @@ class Inspection:
 
     Attributes:
         branches: Whether more than two cells meet at some facet.
+        outer: The corners of the facets that have one cell.
     """
 
     def __init__(self, mesh: CleanMesh) -> None:
@@ -42,12 +43,13 @@ class Inspection:
         self._which = unique_rows(np.sort(self._facets, axis=1))[1]
         self._uses = np.bincount(self._which)[self._which]
         self.branches = bool(self._uses.max() > 2)
+        self.outer = self._facets[self._uses == 1]
         self._check_neighbours()
         self._signs, self._twisted = self._jacobians()
 
     def findings(self) -> list[str]:
         """Each is a sentence, and then its remedy."""
-        return [*self._folds(), *self._gaps()]
+        return [*self.folds(), *self._gaps()]
 
     def _check_neighbours(self) -> None:
         """DOLFINx can crash on two cells that share two facets, which only boxes can."""
@@ -92,7 +94,8 @@ class Inspection:
         twisted = (measures.min(axis=1) < -1e-9) & (measures.max(axis=1) > 1e-9)
         return np.sign(measures[:, 0]), twisted
 
-    def _folds(self) -> Iterator[str]:
+    def folds(self) -> Iterator[str]:
+        """Those findings that any part of a mesh can show."""
         mesh, facets, bad = self._mesh, self._facets, self._twisted.copy()
         if mesh.points.shape[1] == self._dim:
             # Two cells on either side of a facet go round it in opposite ways.
@@ -128,30 +131,39 @@ class Inspection:
                 "touch, "
                 "mesh them together"
             )
-        outer, cells = self._facets[self._uses == 1], self._cell[self._uses == 1]
-        if not len(outer):
-            return
-        ends = self._mesh.cells[cells, :2] if self._dim == 1 else outer
-        edges = np.column_stack([ends.ravel(), np.roll(ends, 1, axis=1).ravel()])
-        lengths = np.linalg.norm(points[edges[:, 0]] - points[edges[:, 1]], axis=1)
-        rim, shortest = np.unique(outer), np.full(len(points), np.inf)
-        np.minimum.at(shortest, edges, lengths[:, None])
-        doubled = rim[twins(points[rim], NEAR * shortest[rim]) != np.arange(len(rim))]
-        if len(doubled):
-            yield (
-                f"{len(doubled)} node(s) lie at the same place as another, the first at "
-                f"{self._place(doubled[:1])}. Nothing crosses between them. Unless that is a "
-                "crack, "
-                "merge the duplicate nodes (in Gmsh: Coherence, or BooleanFragments)"
-            )
-        elif self._dim > 1 and self._mesh.degree == 1:
-            middles = points[edges].mean(axis=1)
-            hanging = KDTree(points[rim]).query(middles)[0] < NEAR * lengths
-            if hanging.any():
-                yield (
-                    f"it has hanging nodes, the first at {self._place(edges[hanging.argmax()])}. "
-                    "The cells beside them are not connected. Export a conforming mesh"
-                )
+        mesh = self._mesh
+        ends = mesh.cells[self._cell[self._uses == 1], :2] if self._dim == 1 else self.outer
+        yield from rim_findings(points, self.outer, ends, self._dim > 1 and mesh.degree == 1)
 
     def _place(self, nodes: np.ndarray) -> str:
-        return f"({', '.join(f'{x:.6g}' for x in self._mesh.points[nodes].mean(axis=0))})"
+        return _place(self._mesh.points[nodes])
+
+
+def rim_findings(
+    points: np.ndarray, outer: np.ndarray, ends: np.ndarray, straight: bool
+) -> Iterator[str]:
+    """Doubled and hanging nodes on the ``outer`` facets. ``ends`` go round the edges at them."""
+    if not len(outer):
+        return
+    edges = np.column_stack([ends.ravel(), np.roll(ends, 1, axis=1).ravel()])
+    lengths = np.linalg.norm(points[edges[:, 0]] - points[edges[:, 1]], axis=1)
+    rim, shortest = np.unique(outer), np.full(len(points), np.inf)
+    np.minimum.at(shortest, edges, lengths[:, None])
+    doubled = rim[twins(points[rim], NEAR * shortest[rim]) != np.arange(len(rim))]
+    if len(doubled):
+        yield (
+            f"{len(doubled)} node(s) lie at the same place as another, the first at "
+            f"{_place(points[doubled[:1]])}. Nothing crosses between them. Unless that is a crack, "
+            "merge the duplicate nodes (in Gmsh: Coherence, or BooleanFragments)"
+        )
+    elif straight:
+        hanging = KDTree(points[rim]).query(points[edges].mean(axis=1))[0] < NEAR * lengths
+        if hanging.any():
+            yield (
+                f"it has hanging nodes, the first at {_place(points[edges[hanging.argmax()]])}. "
+                "The cells beside them are not connected. Export a conforming mesh"
+            )
+
+
+def _place(points: np.ndarray) -> str:
+    return f"({', '.join(f'{x:.6g}' for x in points.mean(axis=0))})"

@@ -24,6 +24,8 @@ class Groups:
 
 @dataclass
 class CleanMesh:
+    """A whole mesh, or a rank's share: a run of the points, and any of the cells and facets."""
+
     shape: str
     degree: int
     points: np.ndarray
@@ -75,16 +77,9 @@ def clean(raw: RawMesh) -> CleanMesh:
     points = points[used]
     if not np.all(np.abs(points) < 1e100):
         raise ValueError("some coordinates are NaN or infinite")
-    spanned = np.flatnonzero(np.abs(points).max(axis=0) > 1e-13 * np.ptp(points, axis=0).max())
-    points = points[:, : max(dim, spanned.max(initial=0) + 1)]
+    points = points[:, : spanned(points, dim)]
 
-    count = len(basix.topology(getattr(basix.CellType, shape))[dim - 1][0])
-    sides = [
-        Block(b.shape, b.nodes[:, :count], b.groups)
-        for b in blocks
-        if DIMENSIONS[b.shape] == dim - 1 and CORNERS[b.shape] == count and b.groups
-    ]
-    facets, boundaries = joined(sides) if sides else (np.empty((0, count), dtype=np.int64), {})
+    facets, boundaries = facet_blocks(shape, blocks)
     node_sets = {group: renumbered[nodes] for group, nodes in raw.node_sets.items()}
     groups = Groups(regions, np.sort(renumbered[facets], axis=1), boundaries, node_sets)
     notes = list(dict.fromkeys(raw.notes))
@@ -98,6 +93,23 @@ def clean(raw: RawMesh) -> CleanMesh:
     return CleanMesh(
         shape, DEGREES[shape][cells.shape[1]], points, renumbered[cells], groups, notes
     )
+
+
+def spanned(points: np.ndarray, dim: int) -> int:
+    """How many coordinates the points of a mesh need."""
+    needed = np.abs(points).max(axis=0) > 1e-13 * np.ptp(points, axis=0).max()
+    return max(dim, int(np.flatnonzero(needed).max(initial=0)) + 1)
+
+
+def facet_blocks(shape: str, blocks: list[Block]) -> tuple[np.ndarray, dict[Group, np.ndarray]]:
+    """The corners of the grouped elements that can be facets of such cells, and their groups."""
+    count = len(basix.topology(getattr(basix.CellType, shape))[-2][0])
+    sides = [
+        Block(b.shape, b.nodes[:, :count], b.groups)
+        for b in blocks
+        if DIMENSIONS[b.shape] == DIMENSIONS[shape] - 1 and CORNERS[b.shape] == count and b.groups
+    ]
+    return joined(sides) if sides else (np.empty((0, count), dtype=np.int64), {})
 
 
 def unique_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

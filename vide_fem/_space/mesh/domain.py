@@ -170,6 +170,10 @@ class Domain:
         """The local cells of a region."""
         return self._regions.entities(region)
 
+    def _tagged_groups(self) -> list[dict[Group, list[int]]]:
+        """The values in `cell_tags` of each region, and in `facet_tags` of each boundary."""
+        return [self._regions._tags, self._boundaries._tags]
+
     def _is_interior(self, boundary: Selection) -> bool:
         return not any(self._counts[group][0] for group in self._boundaries.groups(boundary))
 

@@ -1,4 +1,4 @@
-"""Reading a mesh file on rank 0, and spreading it over the ranks."""
+"""Reading a mesh file, with all ranks if its format allows, and spreading it over them."""
 
 import dataclasses
 import os
@@ -7,20 +7,18 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-import basix
-import basix.ufl
 import numpy as np
-import ufl
 from dolfinx import mesh
 
 from ..._errors import InputError, positive
-from ..compat import create_mesh, geometry_dofmap
-from ..parallel import anywhere, machine_memory, summed, together
-from ..problem.boundary import facets_of
-from .clean import CleanMesh, Groups, clean, unique_rows
+from ..compat import create_mesh
+from ..parallel import extremes, job_memory, together
+from ..spread import starts_of
+from .clean import CleanMesh, Groups, clean
 from .domain import Domain, Members
-from .raw import DIMENSIONS, Group, RawMesh
-from .refine import halved
+from .matching import boundaries_of, matched
+from .raw import DIMENSIONS, RawMesh
+from .refine import refined
 from .sources import used
 
 MOST_HALVINGS = 24
@@ -48,58 +46,72 @@ def read_mesh(
         refine: How many times to halve every cell. The new nodes lie on the old cells, so a curved
             rim is followed no better than before.
     """
-    data, scale = None, positive("scale", scale)
+    scale = positive("scale", scale)
+    file, second = comm.bcast((Path(path), None if boundaries is None else Path(boundaries)), 0)
     if isinstance(refine, bool) or refine not in range(MOST_HALVINGS + 1):
         raise InputError(
             f"refine must be a whole number from 0 to {MOST_HALVINGS}, not {refine!r}."
         )
-    with together(comm):
-        if comm.rank == 0:
-            data = _load(Path(path), None if boundaries is None else Path(boundaries), tags)
-            data = _resized(data, scale, int(refine))
-    outline = data and dataclasses.replace(data, points=data.points[:0], cells=data.cells[:0])
-    outline = comm.bcast(outline, root=0)
-    own = data or outline
-    element = basix.ufl.element(
-        "Lagrange",
-        own.shape,
-        own.degree,
-        basix.LagrangeVariant.equispaced,
-        shape=own.points.shape[1:],
-    )
-    cells, points = np.ascontiguousarray(own.cells), np.ascontiguousarray(own.points)
-    domain = create_mesh(comm, cells, points, ufl.Mesh(element), own.branches)
+    domain = None
+    if all(x is None or x.suffix.lower() in (".xdmf", ".xmf") for x in (file, second)):
+        from .shares import is_connected, read_shares
+
+        if found := read_shares(comm, file, second, tags):
+            own, converted = found
+            own, domain = _built(comm, own, scale, int(refine))
+            if not (converted or is_connected(domain)):
+                domain = None
+    if domain is None:
+        own, domain = _built(comm, _on_first_rank(comm, file, second, tags), scale, int(refine))
+    indices = np.arange(*starts_of(len(own.cells), comm)[comm.rank : comm.rank + 2])
     original = np.asarray(domain.topology.original_cell_index)
-    regions = _local_rows(original, own.groups.regions)
-    facets = _sorted(_boundaries(domain, own.groups, own.notes))
+    regions = matched(comm, indices[:, None], own.groups.regions, original[:, None])[0]
+    facets = _sorted(boundaries_of(domain, own.groups, own.notes))
     notes = [f"In {path}, {note}." for note in own.notes]
     for note in notes if comm.rank == 0 else ():
         warnings.warn(note, stacklevel=2)
     return Domain(domain, _sorted(regions), facets, notes)
 
 
-def _resized(data: CleanMesh, scale: float, refine: int) -> CleanMesh:
-    cells = len(data.cells) << refine * DIMENSIONS[data.shape]
-    if refine and cells * data.cells.shape[1] * _BYTES_A_NODE > machine_memory():
-        raise InputError(
-            f"refine = {refine} would make {cells:,} cells, for which this machine lacks the "
-            "memory. Lower it."
-        )
-    for _ in range(refine):
-        data = halved(data)
-    if scale != 1 and not 1e-50 < scale * np.ptp(data.points, axis=0).max() < 1e50:
+def _on_first_rank(
+    comm: MPI.Comm, path: Path, boundaries: Path | None, tags: str | None
+) -> CleanMesh:
+    """The whole mesh there, and an empty share of it on the others."""
+    data = outline = None
+    with together(comm):
+        if comm.rank == 0:
+            data = _load(path, boundaries, tags)
+            all_, none = data.groups, np.zeros(0, dtype=np.int64)
+            regions, sides, sets = (
+                dict.fromkeys(x, none) for x in (all_.regions, all_.boundaries, all_.node_sets)
+            )
+            groups = Groups(regions, all_.facets[:0], sides, sets)
+            outline = dataclasses.replace(
+                data, points=data.points[:0], cells=data.cells[:0], groups=groups
+            )
+    outline = comm.bcast(outline, root=0)
+    return data or outline
+
+
+def _built(
+    comm: MPI.Comm, own: CleanMesh, scale: float, refine: int
+) -> tuple[CleanMesh, mesh.Mesh]:
+    """The share at the size that is asked for, and the mesh that all shares make."""
+    if refine:
+        cells = comm.allreduce(len(own.cells)) << refine * DIMENSIONS[own.shape]
+        if cells * own.cells.shape[1] * _BYTES_A_NODE > job_memory(comm):
+            raise InputError(
+                f"refine = {refine} would make {cells:,} cells, for which this job lacks the "
+                "memory. Lower it."
+            )
+        own = refined(comm, own, refine)
+    if scale != 1 and not 1e-50 < scale * np.ptp(extremes(comm, own.points), axis=0).max() < 1e50:
         raise InputError(f"scale = {scale:g} gives the mesh no usable size. Check it.")
-    return dataclasses.replace(data, points=data.points * scale)
-
-
-def _local_rows(labels: np.ndarray, groups: Members) -> Members:
-    """For each group of labels, where they stand in ``labels``, in which each is once at most."""
-    place = np.full(
-        max([labels.max(initial=0), *(x.max(initial=0) for x in groups.values())]) + 1, -1
+    # DOLFINx takes a facet that two cells of one rank share to be no other rank's.
+    ranks = np.full((len(own.cells), 1), comm.rank) if own.branches else None
+    return own, create_mesh(
+        comm, own.shape, own.degree, own.cells, own.points * scale, ranks, own.branches
     )
-    place[labels] = np.arange(len(labels))
-    found = {group: np.unique(place[rows]) for group, rows in groups.items()}
-    return {group: rows[rows >= 0] for group, rows in found.items()}
 
 
 def _sorted(members: Members) -> Members:
@@ -158,47 +170,3 @@ def _attach(raw: RawMesh, other: RawMesh) -> None:
             block.nodes = nearest[block.nodes]
     raw.blocks += other.blocks
     raw.notes += other.notes
-
-
-def _boundaries(domain: mesh.Mesh, groups: Groups, notes: list[str]) -> Members:
-    """The local facets of each group, matched by their corners."""
-    topology, dim, comm = domain.topology, domain.topology.dim, domain.comm
-    exterior = facets_of(domain, None)
-    numbering = topology.index_map(dim - 1)
-    local = basix.topology(getattr(basix.CellType, topology.cell_type.name))[dim - 1]
-    nodes = np.asarray(domain.geometry.input_global_indices)[geometry_dofmap(domain)]
-    corners = np.zeros((numbering.size_local + numbering.num_ghosts, len(local[0])), dtype=np.int64)
-    corners[topology.connectivity(dim, dim - 1).array] = nodes[:, local].reshape(-1, len(local[0]))
-    candidates = np.flatnonzero(np.isin(corners, groups.facets).all(axis=1))
-    labels = unique_rows(np.vstack([groups.facets, np.sort(corners[candidates], axis=1)]))[1]
-    listed, found = np.split(labels, [len(groups.facets)])
-
-    members: dict[Group, np.ndarray] = {}
-    for group, rows in _local_rows(
-        found, {g: listed[x] for g, x in groups.boundaries.items()}
-    ).items():
-        facets = candidates[rows]
-        count = summed(comm, np.array([np.sum(facets < numbering.size_local)]))[0]
-        if count:
-            members[group] = facets
-        if count < len(np.unique(listed[groups.boundaries[group]])):
-            notes.append(
-                f"{'part' if count else 'all'} of the boundary {group} touches no cell and is left "
-                "out. Check that every part of the domain was meshed and saved"
-            )
-    for group, points in groups.node_sets.items():
-        facets = exterior[np.isin(corners[exterior], points).all(axis=1)]
-        # A set of nodes gives way to facets of the same name or number.
-        rivals = [
-            x
-            for x in members
-            if (x.name and x.name == group.name)
-            or (x.number is not None and x.number == group.number)
-        ]
-        if rivals and not anywhere(comm, not np.array_equal(np.sort(facets), members[rivals[0]])):
-            continue
-        if anywhere(comm, len(facets)):
-            named = group.name and all(x.name != group.name for x in rivals)
-            other = Group(group.name if named else f"{group.name or group.number} (nodes)", None)
-            members[other if rivals else group] = facets
-    return members

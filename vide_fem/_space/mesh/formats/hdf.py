@@ -16,7 +16,7 @@ def opened(path: Path) -> h5py.File:
         raise ValueError(f"{path.name} is no HDF5 file, or is cut short ({error})") from None
 
 
-def array(dataset: h5py.Dataset) -> np.ndarray:
+def array(dataset: h5py.Dataset, rows: slice | tuple = ()) -> np.ndarray:
     if dataset.nbytes > room_for(dataset.id.get_storage_size()):
         raise ValueError(f"its array {dataset.name} was never written in full. Save it again")
-    return dataset[()]
+    return dataset[rows]
