@@ -1,7 +1,7 @@
 """The one time loop, as a generator and as a call."""
 
 import contextlib
-from collections.abc import Generator, Iterable, Mapping
+from collections.abc import Callable, Generator, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -64,7 +64,11 @@ def solve(
     if not all(0 <= t <= run.end * (1 + 1e-14) for t in wanted):
         raise InputError(f"The times of save_at must lie between 0 and the end, {run.end:g}.")
     pending, saved = sorted(set(wanted), reverse=True), {}
-    with contextlib.closing(_states(run, progress, checkpoints)) as states:
+
+    def needed(t: float) -> bool:
+        return bool(pending) and pending[-1] <= t
+
+    with contextlib.closing(_states(run, progress, checkpoints, needed)) as states:
         for state in states:
             while pending and (pending[-1] <= state.t or state.t == run.end):
                 t = pending.pop()
@@ -73,8 +77,12 @@ def solve(
 
 
 def _states(
-    run: Run, progress: bool, checkpoints: Checkpoints | None
+    run: Run,
+    progress: bool,
+    checkpoints: Checkpoints | None,
+    needed: Callable[[float], bool] = lambda t: True,
 ) -> Generator[State, None, None]:
+    """The last state, and those at times that are ``needed``."""
     if checkpoints is not None and not isinstance(checkpoints, Checkpoints):
         raise InputError(f"checkpoints must be Checkpoints(path), not {checkpoints!r}.")
     with contextlib.ExitStack() as stack:
@@ -88,21 +96,22 @@ def _states(
         run.plan()
         bar = stack.enter_context(contextlib.closing(Progress(run.system.comm, progress)))
         while True:
-            piece = run.piece
-            run.system.show(piece.end, piece.last)
+            (n, t), done = run.method.reached, run.method.fraction == 1
             if progress:
-                bar.update(run.method.fraction, f"step {piece.n}, t = {piece.end:.4g}")
-            with away():
-                yield State(run, piece, piece.end, piece.last)
+                bar.update(run.method.fraction, f"step {n}, t = {t:.4g}")
+            if done or needed(t):
+                run.system.show(t, run.piece.last)
+                with away():
+                    yield State(run, run.piece, t, run.piece.last)
             try:
                 if keeper is not None:
                     keeper.after_step()
-                if run.method.fraction == 1:
+                if done:
                     break
                 run.advance()
             except (SolveError, InputError):
                 # These reach all ranks. After anything else, freeing could wait for ever.
-                run.system.set_time(piece.end)
+                run.system.set_time(t)
                 run.finish()
                 raise
         run.finish()

@@ -18,6 +18,7 @@ from .._space.parallel import lasting
 from .._space.problem.data import Resolution
 from .._space.problem.problem import Problem, facet_indices
 from .._time.grids import Adaptive, Graded, Grid, Replay, end_of, given_times
+from .piece import Piece
 from .scheme import Record, Scheme
 from .schemes import as_data, choose
 from .stats import Stats
@@ -31,7 +32,6 @@ class Run:
     """Checks its arguments when it is made, and does the work from `start` on. Collective.
 
     Attributes:
-        piece: The solution on the last step.
         seconds: The time spent so far, without that of the caller between steps.
     """
 
@@ -61,6 +61,7 @@ class Run:
         self.problem, self.history = problem, history
         self._given = (scheme, rtol, petsc_options)
         self._timeline: list[Any] = []
+        self._piece: Piece | None = None
         self.finished = False
 
     def start(self, stored: Mapping[str, Record]) -> None:
@@ -78,7 +79,7 @@ class Run:
         self.scheme, self.rtol = choose(given, grid, earlier, self.system.operators.classical), used
         self.identity = self.scheme._identity(rtol, used) | {"history": self.history}
         self.method = self.scheme._method(self.system, grid, used)
-        self.piece, self.stats = self.method.piece(), self.system.stats
+        self.stats = self.system.stats
         self.stats.time["setup"] = self.seconds = perf_counter() - began
 
     def plan(self) -> None:
@@ -91,19 +92,28 @@ class Run:
     def advance(self) -> None:
         """Take one step."""
         began, method = perf_counter(), self.method
-        if self.system.follow_changes(self.piece.end):
+        if self.system.follow_changes(method.reached[1]):
             method.data_changed()
         while not method.attempt():
             self.stats.rejected_steps += 1
         method.accept()
-        self.piece = method.piece()
+        self._piece = None
         self.seconds += perf_counter() - began
+
+    @property
+    def piece(self) -> Piece:
+        """The solution on the last step. It is formed when it is first asked for."""
+        if self._piece is None:
+            began = perf_counter()
+            self._piece = self.method.piece()
+            self.seconds += perf_counter() - began
+        return self._piece
 
     def report(self) -> Stats:
         """The statistics, brought up to date."""
         if not self.finished:
             self.method.report()
-        self.stats.steps, spent = self.piece.n, self.stats.time
+        self.stats.steps, spent = self.method.reached[0], self.stats.time
         self.stats.load_assemblies, self.stats.scheme = (
             self.system.load.assemblies,
             str(self.scheme),
@@ -113,6 +123,7 @@ class Run:
 
     def finish(self) -> None:
         """Free what only stepping needs."""
+        self._piece = self.piece
         self.report()
         self.finished = True
         self.method.release()
@@ -129,7 +140,7 @@ class Run:
     def restore(self, records: Mapping[str, Record]) -> None:
         """Take up the state that `save` gave."""
         self.method.restore(records["method"])
-        self.piece, own = self.method.piece(), records["run"].data
+        self._piece, own = None, records["run"].data
         self._timeline, earlier = own["timeline"], dict(own["stats"])
         for phase, seconds in earlier.pop("time").items():
             self.stats.time[phase] += seconds

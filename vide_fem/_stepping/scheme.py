@@ -67,6 +67,11 @@ class Method(abc.ABC):
 
     @property
     @abc.abstractmethod
+    def reached(self) -> tuple[int, float]:
+        """The number of the last step and its end, which cost less than its `piece`."""
+
+    @property
+    @abc.abstractmethod
     def fraction(self) -> float:
         """How much of the work is done: 1 at the end, and only there."""
 

@@ -11,17 +11,15 @@ from ..parallel import summed
 from .combination import Combination
 from .methods import Krylov, drift, methods_for, why_stopped
 from .operators import Operators
-from .recycle import RecycledBasis
 
-_RECYCLE_FROM = 3_000  # Dofs. Below, a back-solve is cheaper than the projection.
 _DRIFT = 2.0  # Change in the coefficients that an inexact preconditioner survives.
 
 
 class LinearSolver:
     """Solves ``(sum_j c_j K_j) x = b`` for ``x`` that is 0 at the constrained dofs. Collective.
 
-    The guess comes from a recycled basis, PETSc corrects it, and the true residual decides, so
-    that neither an old preconditioner nor an unsuitable method can give a wrong answer.
+    The true residual decides, so that neither an old preconditioner nor an unsuitable method can
+    give a wrong answer.
 
     Attributes:
         b, x, r: The right-hand side, which the caller fills, the solution and the residual.
@@ -46,8 +44,6 @@ class LinearSolver:
         self._waste = 0.0
         # A factorisation costs about this many iterations.
         self._price = max(30.0, math.sqrt(layout.total) / 3 if operators.dimension > 1 else 0.0)
-        self.recycles = layout.total >= _RECYCLE_FROM and operators.dimension > 1
-        self._basis = RecycledBasis(operators) if self.recycles else None
         # Squares of smaller residuals underflow, as in the far tail of a Gaussian pulse.
         self.negligible = max(1e-140, 1e-140 * operators.residual_norm(np.ones(layout.size)))
         self.factorisations = self.iterations = 0
@@ -67,22 +63,12 @@ class LinearSolver:
 
         It may stay larger if it is ``relative`` to ``x``, or if rounding allows no better.
         """
+        self.x.fill(0.0)
+        self.r[:] = self.b
+        if size <= tolerance:
+            return size
         self.matrix.set(c)
-        if self._basis is not None and self._basis.guess(c, self.b, self.x):
-            norm = self._residual()
-        else:
-            norm = math.inf
-        if not norm < 100 * size:
-            self.x.fill(0.0)
-            self.r[:] = self.b
-            norm = size
-        if norm > tolerance:
-            if self._basis is not None:
-                self._basis.start(self.x)
-            norm = self._correct(c, norm, tolerance, relative)
-            if self._basis is not None:
-                self._basis.learn(self.x)
-        return norm
+        return self._correct(c, size, tolerance, relative)
 
     def rounding(self, values: np.ndarray) -> float:
         """The residual that rounding leaves in a product with ``values``."""
@@ -97,7 +83,7 @@ class LinearSolver:
 
     def destroy(self) -> None:
         """Free the PETSc objects."""
-        for item in (self._krylov, self._basis, self.matrix.petsc, *self._views):
+        for item in (self._krylov, self.matrix.petsc, *self._views):
             if item is not None:
                 item.destroy()
 

@@ -18,7 +18,7 @@ class Sketch:
         first, self._comm = sum(sizes[: comm.rank]), comm
         self.width = max(1, min(width, sum(sizes)))
         self._factors = weights * np.random.default_rng(first).choice([-1.0, 1.0], len(weights))
-        shift = first % self.width
+        self._shift = shift = first % self.width
         self._padded = np.zeros((-(-(shift + len(weights)) // self.width), self.width))
         self._window = self._padded.reshape(-1)[shift : shift + len(weights)]
         self._ones = np.ones(len(self._padded))
@@ -34,3 +34,10 @@ class Sketch:
             np.multiply(row, self._factors, out=self._window)
             np.dot(self._ones, self._padded, out=bins)
         return result
+
+    def local_at(self, places: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """The same for one vector that is 0 but for these entries."""
+        bins = (places + self._shift) % self.width
+        return np.bincount(bins, values * self._factors[places], self.width).astype(
+            float, copy=False
+        )

@@ -51,7 +51,7 @@ class Controller:
         self._cuts = 0  # Of the coming step.
         self._peak = 0.0  # The curvature, which is forgotten only gradually.
         self._swings = self._stalled = 0
-        self._slope = self._bend = np.zeros_like(stepper.past[-1])
+        self._slope = self._bend = np.zeros_like(stepper.U)
         self._stops = [*grid.breakpoints, grid.T]
 
     @property
@@ -70,7 +70,7 @@ class Controller:
         stop = self._stops[bisect.bisect_right(self._stops, t)]
         shortest = max(256 * float(np.spacing(t)), 1e-30 * self.end)
         if not self._cuts:
-            self._first = self._just_after(t, shortest, stop) if self._restart else stepper.past[-1]
+            self._first = self._just_after(t, shortest, stop) if self._restart else stepper.U
         while True:
             forced = self._length() <= shortest
             upcoming = self._forecast(t, max(self._length(), shortest), stop)
@@ -180,7 +180,7 @@ class Controller:
     def _just_after(self, t: float, shortest: float, stop: float) -> np.ndarray:
         """The solution an instant after a restart, once it has followed a jump at the boundary."""
         stepper, boundary = self._stepper, self._stepper.system.boundary
-        U, soon = stepper.past[-1], min(t + max(shortest, 2 * SIDE * t, 1e-20 * self.end), stop)
+        U, soon = stepper.U, min(t + max(shortest, 2 * SIDE * t, 1e-20 * self.end), stop)
         jump = np.zeros_like(U)
         jump[boundary.dofs] = boundary.at(soon) - U[boundary.dofs]
         if anywhere(stepper.system.comm, self._relative(jump) > 1e-3 * self._threshold):

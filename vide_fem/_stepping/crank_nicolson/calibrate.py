@@ -9,7 +9,7 @@ from ..._time.grids import Adaptive
 from ..system import System
 from .adaptive import Controller
 from .means import Means
-from .stepper import Stepper
+from .reduced import stepper_for
 
 _TRUSTED = 0.03  # A pilot with a larger error says little about the error of finer steps.
 
@@ -61,7 +61,7 @@ def _longest(threshold: float) -> float:
 
 def _rough_scale(system: System, means: Means, grid: Adaptive) -> float:
     """The size of the solution, from a few steps that only resolve the data."""
-    stepper = Stepper(system, means, 1e-4)
+    stepper = stepper_for(system, means, 1e-4)
     controller = Controller(stepper, grid, 1e-3, None, _longest(1e-3))
     sizes = [(0.0, stepper.scale)]
     try:
@@ -82,7 +82,7 @@ def _pilot(
     system: System, means: Means, grid: Adaptive, threshold: float, scale: float
 ) -> tuple[float, float]:
     """The relative error of a run with this threshold, and the size of its solution."""
-    coarse, fine = (Stepper(system, means, min(1e-3 * threshold, 1e-6)) for _ in range(2))
+    coarse, fine = (stepper_for(system, means, min(1e-3 * threshold, 1e-6)) for _ in range(2))
     controller, difference = Controller(coarse, grid, threshold, scale, _longest(threshold)), 0.0
     try:
         for _ in _steps(controller):
@@ -93,7 +93,7 @@ def _pilot(
             fine.accept()
             fine.measure()
             system.poll()
-            difference = max(difference, system.operators.norm(step.U - fine.past[-1]))
+            difference = max(difference, system.operators.norm(step.U - fine.U))
     finally:
         system.stats.pilot_steps += coarse.n + fine.n
         coarse.release()

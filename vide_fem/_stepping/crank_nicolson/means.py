@@ -24,6 +24,7 @@ class Means:
     Attributes:
         kernels, kappa: What is integrated, and the rate that the transform takes out of it.
         jumps: The ends of steps at which data jump.
+        factors: Of the load's table, in the last mean of the load.
     """
 
     def __init__(self, system: System, tempering: str, source: str) -> None:
@@ -33,6 +34,7 @@ class Means:
         if tempering == "transform" and system.kernels:
             self.kernels, self.kappa = _transformed(system.kernels)
         self.jumps: frozenset[float] = frozenset()
+        self.factors = np.zeros(0)
         self._factors: dict[tuple[float, float], np.ndarray] = {}
 
     def forget(self) -> None:
@@ -56,7 +58,7 @@ class Means:
             times = [start, *upcoming[:_FORECAST]]
             means = self._means_of_factors(np.array(times))
             self._factors = dict(zip(itertools.pairwise(times), means, strict=True))
-        factors = self._factors[start, end]
+        factors = self.factors = self._factors[start, end]
         if len(factors) == 1:
             np.multiply(load.table[0], factors[0], out=out)
         else:

@@ -14,7 +14,7 @@ from .adaptive import Controller
 from .calibrate import Calibration, calibrate
 from .means import Means
 from .prescribed import Prescribed
-from .stepper import Stepper
+from .reduced import stepper_for
 
 
 class CrankNicolsonMethod(Method):
@@ -23,7 +23,7 @@ class CrankNicolsonMethod(Method):
     ) -> None:
         self._system, self._grid = system, grid
         self._means = Means(system, tempering, source)
-        self._stepper = Stepper(system, self._means, rtol)
+        self._stepper = stepper_for(system, self._means, rtol)
         self._stored: Record | None = None
         self._calibration: dict[str, Any] = {}  # The grid that pilots were run for, and the result.
         self._control: Prescribed | Controller
@@ -61,8 +61,8 @@ class CrankNicolsonMethod(Method):
 
     def piece(self) -> Piece:
         stepper = self._stepper
-        first = stepper.past[-2 if stepper.n else -1]
-        return Piece(stepper.n, stepper.last.start, stepper.t, first, stepper.past[-1])
+        first = stepper.past[-2 if stepper.n else -1].values
+        return Piece(stepper.n, stepper.last.start, stepper.t, first, stepper.U)
 
     def balance(self, t: float) -> tuple[np.ndarray, np.ndarray] | None:
         """From the means over the last two steps, along a straight line."""
@@ -75,7 +75,7 @@ class CrankNicolsonMethod(Method):
             arguments += ahead * (arguments - last.decay * previous.arguments())
             load = load + ahead * (load - last.decay * previous.F)
         growth = np.exp(self._means.kappa * (last.end - t))
-        return growth * arguments, growth * load
+        return growth * self._stepper.expanded(arguments), growth * load
 
     def save(self) -> Record:
         (stepper, arrays), (control, more) = self._stepper.save(), self._control.save()
@@ -102,6 +102,10 @@ class CrankNicolsonMethod(Method):
 
     def release(self) -> None:
         self._stepper.release()
+
+    @property
+    def reached(self) -> tuple[int, float]:
+        return self._stepper.n, self._stepper.t
 
     @property
     def fraction(self) -> float:

@@ -81,7 +81,7 @@ class Prescribed:
 
     def _is_rough(self, span: float) -> bool:
         """Whether the solution jumps from one dof to the next, where the operators are stiff."""
-        system, U = self._stepper.system, self._stepper.past[-1].copy()
+        system, U = self._stepper.system, self._stepper.U.copy()
         mass, *others = system.operators.matrices
         soon = self._stepper.t * (1 + SIDE) + max(1e-30 * span, min(self._nodes.blur, span / 100))
         U[system.boundary.dofs] = system.boundary.at(soon)
@@ -105,10 +105,11 @@ class Prescribed:
         stepper, operators = self._stepper, self._stepper.system.operators
         if len(stepper.past) < 6:
             return False
-        differences = np.diff(np.array(stepper.past), 3, axis=0)
+        past = np.array([x.values for x in stepper.past])
+        differences = np.diff(past, 3, axis=0)
         gram = summed(operators.comm, differences * operators.volumes @ differences.T)
         a, b, c = np.sqrt(np.diag(gram)).tolist()
         # Ringing well below the scheme's own error, about k^2 u'' / 10, does no harm.
-        bend = operators.norm(stepper.past[5] - 2 * stepper.past[3] + stepper.past[1]) / 4
+        bend = operators.norm(past[5] - 2 * past[3] + past[1]) / 4
         harmless = max(bend / 10, max(1e-6, 3 * stepper.rtol) * stepper.scale)
         return c > max(8 * harmless, a / 3) and gram[0, 1] < -a * b / 2 and gram[1, 2] < -b * c / 2

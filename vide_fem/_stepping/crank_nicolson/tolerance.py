@@ -24,6 +24,7 @@ class Tolerance:
 
     Attributes:
         scale: What errors are relative to, from the largest sizes so far.
+        variation: That scale, as a part of the largest norm.
         change: How far one residual may move the solution.
     """
 
@@ -57,6 +58,7 @@ class Tolerance:
 
     def _update(self) -> None:
         self.scale = scale_of(self._sizes)
+        self.variation = self.scale / self._sizes[0] if self.scale else 1.0
         # Slow waves gain with the path that the solution travels, and those as fast as the steps
         # until they are damped, or like a random walk.
         slow = (self._path / (3 * self.scale)) ** 1.5 if self.scale else 0.0

@@ -106,5 +106,9 @@ class GalerkinMethod(Method):
         self._stepper.release()
 
     @property
+    def reached(self) -> tuple[int, float]:
+        return self._stepper.n, self._stepper.t
+
+    @property
     def fraction(self) -> float:
         return self._control.fraction

@@ -72,7 +72,8 @@ class History:
         return data, {"recent": self._recent[: len(self._times) - 1], "modes": modes}
 
     def restore(self, data: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
-        """Continue from what `save` gave."""
+        """Continue from what `save` gave, or from combinations of its columns."""
+        self._far = np.empty((len(self._far), arrays["recent"].shape[1]))
         self._times, self._planned = list(data["times"]), []
         self._recent = _with_room(arrays["recent"], max(_BLOCK, len(self._times)) + 1)
         self._modes = np.ascontiguousarray(arrays["modes"])

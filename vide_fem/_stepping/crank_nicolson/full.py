@@ -1,0 +1,119 @@
+"""Steps whose coordinates are the values at the dofs, for small or nonlinear problems."""
+
+import math
+from time import perf_counter
+
+import numpy as np
+
+from ..._errors import SolveError
+from ..system import System
+from .means import Means
+from .newton import Newton
+from .stepper import Step, Stepper
+
+
+class FullStepper(Stepper):
+    """Extrapolates the last three steps, and corrects that with the linear solver."""
+
+    def __init__(self, system: System, means: Means, rtol: float) -> None:
+        super().__init__(system, means, rtol, system.initial, system.boundary.dofs)
+        layout = system.operators.layout
+        self._total = np.empty(layout.size)
+        self._total_view = layout.vector(self._total)
+        self._views = {x: [layout.vector(row) for row in x.X] for x in (self.last, self._spare)}
+        self._means = np.zeros((3, layout.size))
+        self._mean_times: list[float] = []
+        self._newton = Newton(self._solver, rtol)
+
+    def expanded(self, coordinates: np.ndarray) -> np.ndarray:
+        return coordinates
+
+    def accept(self) -> None:
+        super().accept()
+        step = self.last
+        self._means[self.n % 3] = step.W
+        earlier = [] if step.euler else self._mean_times[:2]
+        self._mean_times = [step.end if step.euler else (step.start + step.end) / 2, *earlier]
+
+    def release(self) -> None:
+        super().release()
+        for view in (self._total_view, *(x for views in self._views.values() for x in views)):
+            view.destroy()
+        del self._newton
+
+    def _encoded(self, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        return arrays
+
+    def _predict(self, step: Step) -> None:
+        if step.euler or len(self._mean_times) < 3:
+            super()._predict(step)
+            return
+        t, (a, b, c) = (step.start + step.end) / 2, self._mean_times
+        weights = [0.0, 0.0, 0.0]
+        weights[self.n % 3] = p = (t - b) * (t - c) / ((a - b) * (a - c))
+        weights[(self.n - 1) % 3] = q = (t - a) * (t - c) / ((b - a) * (b - c))
+        weights[(self.n - 2) % 3] = 1 - p - q
+        np.dot(weights, self._means, out=step.W)
+
+    def _solve(self, step: Step, old: np.ndarray) -> None:
+        if self.system.load.nonlinear is None:
+            step.x[:] = self._correction(step, old, self._residual(step, old))
+            step.W += step.x
+        else:
+            self._solve_nonlinear(step, old)
+
+    def _residual(self, step: Step, old: np.ndarray) -> float:
+        """Fill the solver's right-hand side with the residual of ``step.W``; return its norm."""
+        began, system, b, total = perf_counter(), self.system, self._solver.b, self._total_view
+        self._take_terms(step, old)
+        np.multiply(self.last.defect, -step.decay / (step.end - step.start), out=self._total)
+        for K, view in zip(system.operators.matrices, self._views[step], strict=True):
+            K.petsc.multAdd(view, total, total)
+        np.subtract(step.F, self._total, out=b)
+        b[self._held] *= 0.0  # A NaN among the boundary values stays, and is noticed.
+        norm = system.operators.residual_norm(b)
+        system.stats.time["products"] += perf_counter() - began
+        return norm
+
+    def _solve_nonlinear(self, step: Step, old: np.ndarray) -> None:
+        system, solver, k = self.system, self._solver, step.end - step.start
+        linear, start, stats = step.F.copy(), old.copy(), system.stats
+        start[self._held] = step.W[self._held]
+        source, rule = system.load.nonlinear, self.means.nonlinear_rule(step.start, step.end)
+        assert source is not None
+
+        def jacobian() -> np.ndarray:
+            return np.asarray(sum(w * a * source.derivative(t, a * step.W) for t, w, a in rule))
+
+        def residual() -> float:
+            began = perf_counter()
+            step.F[:] = linear
+            with np.errstate(all="ignore"):
+                for t, weight, scale in rule:
+                    step.F += weight * source(t, scale * step.W)
+            stats.time["load"] += perf_counter() - began
+            with np.errstate(all="ignore"):
+                return self._residual(step, old)
+
+        def floor() -> float:
+            pairs = zip(system.operators.matrices, step.X, strict=True)
+            terms = np.abs(step.F) + sum(np.abs(K.diagonal * X) for K, X in pairs)
+            rounding = solver.rounding(step.W) + 2e-15 * system.operators.residual_norm(terms)
+            # The tolerance knows only the earlier solutions, which may have been far smaller.
+            size = system.size(step.W).min()
+            return max(rounding, self.rtol * size / k if size > 2 * self.scale else 0.0)
+
+        norm, tolerance = residual(), self._tolerance(k)
+        if not norm < math.inf:  # The prediction may have left the domain of the source.
+            step.W[:] = start
+            norm = residual()
+        if not norm < math.inf:
+            raise SolveError(self._why_not_finite(step))
+        derivative = None if source.jacobian is None else jacobian
+        norm = self._newton.solve(
+            step.c, step.W, start, residual, norm, tolerance, floor, derivative
+        )
+        stats.newton_iterations += self._newton.iterations
+        stats.time["solve"] += self._newton.seconds
+        step.x.fill(0.0)
+        np.multiply(solver.b, k if norm <= tolerance else 0.0, out=step.defect)
