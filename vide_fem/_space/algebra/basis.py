@@ -8,7 +8,7 @@ from .operators import Operators
 from .sketch import Sketch
 
 _ROUNDING = 1e-15  # Of a vector: a smaller part outside the basis is noise.
-_COLUMNS = 2048  # Entries of each vector that one pass keeps in cache.
+_COLUMNS = 4096  # Entries of each vector that one pass keeps in cache.
 
 
 class Basis:
@@ -17,7 +17,6 @@ class Basis:
     Attributes:
         Z: Its first ``count`` rows are the vectors. Their sketches are orthonormal.
         matrices, merge: The different ones among the terms, and which terms have each.
-        reduced: For each matrix K, ``Z K Z^T``.
         images: For each matrix, the sketches of its products with the vectors.
         of_residual: The sketch that gives `Operators.residual_norm`.
     """
@@ -31,7 +30,6 @@ class Basis:
         unique = list(dict.fromkeys(operators.matrices))
         self.merge = np.array([[K is x for x in operators.matrices] for K in unique], dtype=float)
         self.matrices: list[PETSc.Mat] = [K.petsc for K in unique]
-        self._symmetric = [K.symmetric for K in unique]
         self._of_solution = Sketch(self._comm, np.sqrt(operators.volumes), bins)
         weights = np.sqrt(operators.residual_weights)
         weights[dofs] = 0
@@ -39,12 +37,7 @@ class Basis:
         self.count, width = 0, self._of_solution.width
         self.Z = np.empty((capacity, self._layout.size))
         self._sketches = np.zeros((capacity, width))
-        self.reduced = np.zeros((len(unique), capacity, capacity))
         self.images = np.zeros((len(unique), capacity, width))
-
-    def inner(self, rows: np.ndarray, first: int = 0) -> np.ndarray:
-        """The products of some long rows with the vectors, from ``first`` on."""
-        return summed(self._comm, inner(rows, self.Z[first : self.count]))
 
     def expanded(self, coordinates: np.ndarray) -> np.ndarray:
         """The long vector, or rows, with these coordinates. Not collective."""
@@ -57,48 +50,35 @@ class Basis:
             np.matmul(used, self.Z[: self.count, columns], out=result[:, columns])
         return result
 
-    def add(
-        self, z: np.ndarray, rows: np.ndarray, new: float = 0.0
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Let ``z`` join, unless no more than the part ``new`` of it seems to lie outside.
-
-        Returns its coordinates; and the products of ``rows`` with the new vector, as a column if
-        there is one.
-        """
+    def add(self, z: np.ndarray, new: float = 0.0) -> np.ndarray:
+        """Let ``z`` join, unless at most the part ``new`` of it is new. Returns its coordinates."""
         m, terms, sketch = self.count, len(self.matrices), self._of_solution(z[None])[0]
         norm, known = np.linalg.norm(sketch), np.zeros(m)
         for _ in range(2):
             part = self._sketches[:m] @ sketch
             known, sketch = known + part, sketch - part @ self._sketches[:m]
         if new and not np.linalg.norm(sketch) > new * norm:
-            return known, np.zeros((len(rows), 0))
+            return known
         z = np.subtract(z, known @ self.Z[:m], out=self.Z[m])
-        unsymmetric = [j for j in range(terms) if not self._symmetric[j]]
-        products = np.zeros((terms + len(unsymmetric), len(z)))
-        for K, product in zip(self.matrices, products, strict=False):
+        products = np.zeros((terms, len(z)))
+        for K, product in zip(self.matrices, products, strict=True):
             self._layout.add_product(K, z, product)
-        for j, product in zip(unsymmetric, products[terms:], strict=True):
-            self._layout.add_product(self.matrices[j], z, product, transposed=True)
-        column, images, along, sketch, square = summed_together(
+        images, sketch, square, *more = summed_together(
             self._comm,
-            inner(products, self.Z[: m + 1]),
-            self.of_residual.local(products[:terms]),
-            rows @ z,
+            self.of_residual.local(products),
             self._of_solution.local(z[None])[0],
             np.zeros(1) if new else np.array([(z * self._volumes) @ z]),
+            *self._to_sum(z, products),
         )
         # The true norm stands in for a sketch that has missed the vector.
         length = max(float(np.linalg.norm(sketch)), float(np.sqrt(square[0])) / 2)
         if not length > _ROUNDING * norm:
-            return known, np.zeros((len(rows), 0))
+            return known
         z /= length
-        column /= length
-        column[:, m] /= length
         self._sketches[m], self.images[:, m] = sketch / length, images / length
-        self.reduced[:, m, : m + 1] = self.reduced[:, : m + 1, m] = column[:terms]
-        self.reduced[unsymmetric, m, : m + 1] = column[terms:]
+        self._take_sums(length, *more)
         self.count += 1
-        return np.append(known, length), along[:, None] / length
+        return np.append(known, length)
 
     def change(self, rows: np.ndarray) -> None:
         """Keep these orthonormal combinations, which must be the same on all ranks."""
@@ -107,7 +87,6 @@ class Basis:
             block = self.Z[:, first : first + _COLUMNS]
             block[:kept] = rows @ block[:m]
         self._sketches[:kept] = rows @ self._sketches[:m]
-        self.reduced[:, :kept, :kept] = rows @ self.reduced[:, :m, :m] @ rows.T
         self.images[:, :kept] = rows @ self.images[:, :m]
         self.count = kept
 
@@ -116,8 +95,48 @@ class Basis:
         if (more := capacity - len(self.Z)) > 0:
             self.Z.resize((capacity, self._layout.size), refcheck=False)  # Without a second copy.
             self._sketches = np.pad(self._sketches, ((0, more), (0, 0)))
-            self.reduced = np.pad(self.reduced, ((0, 0), (0, more), (0, more)))
             self.images = np.pad(self.images, ((0, 0), (0, more), (0, 0)))
+
+    def subtract_products(self, arguments: np.ndarray, out: np.ndarray) -> None:
+        """Take from ``out`` the product of each matrix with its long row of ``arguments``."""
+        np.negative(out, out=out)
+        for K, argument in zip(self.matrices, arguments, strict=False):
+            self._layout.add_product(K, argument, out)
+        np.negative(out, out=out)
+
+    def _to_sum(self, z: np.ndarray, products: np.ndarray) -> list[np.ndarray]:
+        """What else to sum over the ranks for a new vector, in the same exchange."""
+        return []
+
+    def _take_sums(self, length: float, *sums: np.ndarray) -> None:
+        """Those sums, and the number by which the vector was divided after them."""
+
+
+class GalerkinBasis(Basis):
+    """One that also has the projections of the matrices, and of some right-hand sides.
+
+    Attributes:
+        reduced: For each matrix K, ``Z K Z^T``.
+        projected: The products with the vectors of the rows last given to `project`.
+    """
+
+    def __init__(self, operators: Operators, dofs: np.ndarray, capacity: int, bins: int) -> None:
+        super().__init__(operators, dofs, capacity, bins)
+        self._symmetric = [K.symmetric for K in dict.fromkeys(operators.matrices)]
+        self.reduced = np.zeros((len(self.matrices), capacity, capacity))
+        self.project(np.zeros((0, self._layout.size)))
+
+    def project(self, rows: np.ndarray) -> None:
+        """Keep `projected` up to date for these rows."""
+        self._rows, self.projected = rows, np.zeros((len(rows), len(self.Z)))
+        if len(rows):
+            self.projected[:, : self.count] = summed(self._comm, _inner(rows, self.Z[: self.count]))
+
+    def change(self, rows: np.ndarray) -> None:
+        m, kept = self.count, len(rows)
+        self.reduced[:, :kept, :kept] = rows @ self.reduced[:, :m, :m] @ rows.T
+        self.projected[:, :kept] = self.projected[:, :m] @ rows.T
+        super().change(rows)
 
     def set_further(self, matrices: list[PETSc.Mat]) -> None:
         """Let these follow the terms' matrices. Those that did so far are destroyed."""
@@ -132,20 +151,28 @@ class Basis:
         for j, K in enumerate(matrices, terms):
             products = np.zeros((m, self._layout.size))
             self._layout.add_product(K, self.Z[:m], products)
-            self.reduced[j, :m, :m] = self.inner(products).T
+            self.reduced[j, :m, :m] = summed(self._comm, _inner(self.Z[:m], products))
             self.images[j, :m] = self.of_residual(products)
 
-    def subtract_products(self, arguments: np.ndarray, out: np.ndarray) -> None:
-        """Take from ``out`` the product of each matrix with its long row of ``arguments``."""
-        np.negative(out, out=out)
-        for K, argument in zip(self.matrices, arguments, strict=False):
-            self._layout.add_product(K, argument, out)
-        np.negative(out, out=out)
+    def _to_sum(self, z: np.ndarray, products: np.ndarray) -> list[np.ndarray]:
+        unsymmetric = [K for K, x in zip(self.matrices, self._symmetric, strict=True) if not x]
+        transposed, vectors = np.zeros((len(unsymmetric), len(z))), self.Z[: self.count + 1]
+        for K, product in zip(unsymmetric, transposed, strict=True):
+            self._layout.add_product(K, z, product, transposed=True)
+        return [_inner(products, vectors), _inner(transposed, vectors), self._rows @ z]
+
+    def _take_sums(self, length: float, *sums: np.ndarray) -> None:
+        m, (column, row, along) = self.count, (x / length for x in sums)
+        column[:, m] /= length
+        row[:, m] /= length
+        self.reduced[:, m, : m + 1] = self.reduced[:, : m + 1, m] = column
+        self.reduced[np.logical_not(self._symmetric), m, : m + 1] = row
+        self.projected[:, m] = along
 
 
-def inner(few: np.ndarray, many: np.ndarray) -> np.ndarray:
-    """``few @ many.T``, in blocks for which BLAS takes its kernel for small matrices."""
-    total = np.zeros((len(few), len(many)))
-    for first in range(0, few.shape[1], _COLUMNS):
-        total += few[:, first : first + _COLUMNS] @ many[:, first : first + _COLUMNS].T
-    return total
+def _inner(few: np.ndarray, many: np.ndarray) -> np.ndarray:
+    """``few @ many.T``, row by row on blocks that stay in cache, which beats one BLAS call."""
+    total = np.zeros((len(few), len(many), 1))
+    for first in range(0, few.shape[1] if total.size else 0, _COLUMNS):
+        total += many[:, first : first + _COLUMNS] @ few[:, first : first + _COLUMNS, None]
+    return total[..., 0]

@@ -41,6 +41,7 @@ class LinearSolver:
         self._frozen: np.ndarray | None = None  # The coefficients of the preconditioner.
         self._first = np.ones(0)  # Those for which its KSP was made.
         self._outdated = False  # Whether the Jacobian changed since it was built.
+        self._entered = np.ones(0)  # Those with which the matrix has its entries.
         self._waste = 0.0
         # A factorisation costs about this many iterations.
         self._price = max(30.0, math.sqrt(layout.total) / 3 if operators.dimension > 1 else 0.0)
@@ -56,7 +57,7 @@ class LinearSolver:
     def update_jacobian(self, values: np.ndarray) -> None:
         """Take new values for the last term."""
         self.matrix.table[-1] = self.matrix.spread(values)
-        self._outdated = True
+        self._outdated, self._entered = True, np.ones(0)
 
     def solve(self, c: np.ndarray, tolerance: float, relative: float, size: float) -> float:
         """Bring the residual's norm from ``size`` to ``tolerance``, and return it.
@@ -67,7 +68,8 @@ class LinearSolver:
         self.r[:] = self.b
         if size <= tolerance:
             return size
-        self.matrix.set(c)
+        if not np.array_equal(c, self._entered):
+            self._set(c)
         return self._correct(c, size, tolerance, relative)
 
     def rounding(self, values: np.ndarray) -> float:
@@ -76,7 +78,7 @@ class LinearSolver:
 
     def energy(self, c: np.ndarray, values: np.ndarray) -> float:
         """``values`` times the matrix times ``values``. It overwrites ``r``."""
-        self.matrix.set(c)
+        self._set(c)
         self._d[:] = values
         self.matrix.petsc.mult(self._views[3], self._views[2])
         return float(summed(self._operators.comm, np.array([values @ self.r]))[0])
@@ -86,6 +88,10 @@ class LinearSolver:
         for item in (self._krylov, self.matrix.petsc, *self._views):
             if item is not None:
                 item.destroy()
+
+    def _set(self, c: np.ndarray) -> None:
+        self.matrix.set(c)
+        self._entered = c.copy()
 
     def _residual(self) -> float:
         self.matrix.petsc.mult(self._views[1], self._views[2])

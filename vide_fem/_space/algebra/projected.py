@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ..._errors import SolveError
-from .basis import Basis
+from .basis import GalerkinBasis
 from .combination import Combination
 from .operators import Operators
 from .preconditioner import Preconditioner
@@ -47,7 +47,7 @@ class Projected:
         self._combination = matrix
         self._preconditioner = Preconditioner(operators, matrix, petsc_options)
         self._kept = _KEPT * max(stages, 4)
-        self._basis = Basis(operators, dofs, self._kept + _ROOM, _BINS)
+        self._basis = GalerkinBasis(operators, dofs, self._kept + _ROOM, _BINS)
         self._solutions: list[np.ndarray] = []
 
     @property
@@ -69,21 +69,20 @@ class Projected:
         if size < 1e-250:
             return np.zeros_like(R)
         R, target = R / size, target / size
-        projected = np.zeros((len(R), len(basis.Z)))
-        projected[:, : basis.count] = basis.inner(R)
-        self._solutions = [*self._solutions[1 - _REMEMBERED :], np.zeros_like(projected)]
+        basis.project(R)
+        self._solutions = [*self._solutions[1 - _REMEMBERED :], np.zeros_like(basis.projected)]
         best, waited, done = math.inf, 0, False
         while True:
-            Y = self._coordinates(C, projected)
+            Y = self._coordinates(C, basis.projected)
             if done:
+                basis.project(R[:0].copy())
                 return basis.expanded(size * Y)
             if basis.count == len(basis.Z):
-                self._compress(projected)
+                self._compress()
                 continue
             z = self._preconditioner(self._leading_residual(C, Y, R, target))
             z[self._dofs] = 0  # Coarse levels with rigid motions reach the held dofs too.
-            z, along = basis.add(z, R, _NEW)
-            projected[:, len(Y.T) : len(z)] = along
+            z = basis.add(z, _NEW)
             error, new = np.linalg.norm(z), len(z) > len(Y.T)
             energies = basis.reduced[:, : len(z), : len(z)] @ z @ z
             energies = np.abs(c[:terms] * (energies[: len(merge)] @ merge))
@@ -135,12 +134,12 @@ class Projected:
         residual[self._dofs] = 0
         return residual
 
-    def _compress(self, projected: np.ndarray) -> None:
+    def _compress(self) -> None:
         """Keep the directions that carry most of the latest solutions, the present one wholly."""
         ages = _AGEING ** np.arange(len(self._solutions))[::-1]
         used = np.vstack([age * Y for age, Y in zip(ages, self._solutions, strict=True)])
         change = self._comm.bcast(np.linalg.svd(used)[2][: self._kept], root=0)
         self._basis.change(change)
         m = len(change)
-        for rows in (projected, *self._solutions):
+        for rows in self._solutions:
             rows[:, :m], rows[:, m:] = rows @ change.T, 0.0

@@ -1,21 +1,24 @@
 """Steps in a basis that holds the solutions and their history, for large linear problems.
 
 Coordinates are the values at the constrained dofs, and then the factors of the basis vectors. A
-step solves the projected equation, and takes the norm of its residual from sketches. If that is
-small enough, it has made no product of full length. If not, the linear solver corrects the step,
-and the correction joins the basis. So a run costs what the rank of its solutions costs, and little
-more for each step.
+step takes those with the least residual, which it knows from sketches. If that is small enough, it
+has made no product of full length. If not, the linear solver gives a correction, which joins the
+basis.
 """
 
-from collections.abc import Sequence
+import contextlib
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 
-from ..._space.algebra.basis import Basis, inner
+from ..._space.algebra.basis import Basis
 from ..._space.algebra.edge import Edge
-from ..._space.parallel import summed_together
+from ..._space.algebra.methods import drift
+from ..._space.parallel import summed
 from ..system import System
 from .full import FullStepper
 from .means import Means
@@ -28,6 +31,8 @@ _ROOM = 16  # For new vectors, after a cut.
 _FIRST = 48  # The room at the start.
 _TRUSTED = 64  # Steps after which the true residual is formed in any case.
 _DEPTH = 0.1  # A solve that goes this far below the tolerance gives a vector that lasts longer.
+_STALE = 1.03  # The change in the coefficients up to which that solve keeps its matrix.
+_RIDGE = 1e-14  # Of the diagonal. It keeps the least squares from being singular.
 _LOST = 1e-4  # Of rtol: what a cut of the basis may change.
 
 
@@ -39,20 +44,22 @@ def stepper_for(system: System, means: Means, rtol: float) -> Stepper:
     return (ReducedStepper if large and reducible else FullStepper)(system, means, rtol)
 
 
+@dataclass
 class _Owed:
     """A step's defect is its ``defect`` less the products of the matrices with these ``rows``.
 
     Attributes:
-        along, sketch: The products of the whole with the basis, and its sketch.
+        sketch: That of the whole.
         age: The steps since the rows were 0.
     """
 
-    def __init__(self, rows: np.ndarray, along: np.ndarray, sketch: np.ndarray, age: int) -> None:
-        self.rows, self.along, self.sketch, self.age = rows, along, sketch, age
+    rows: np.ndarray
+    sketch: np.ndarray
+    age: int = 0
 
 
 class ReducedStepper(Stepper):
-    """See the module."""
+    """Takes its guess from the basis, and solves only where that is not good enough."""
 
     def __init__(self, system: System, means: Means, rtol: float) -> None:
         operators, dofs = system.operators, system.boundary.dofs
@@ -61,8 +68,8 @@ class ReducedStepper(Stepper):
         self._dofs, self._first = dofs, len(dofs)
         super().__init__(system, means, rtol, self._joined(system.initial), np.arange(len(dofs)))
         self._owed: dict[Step, _Owed] = {}
-        self._table: np.ndarray | None = None  # That of the load, when the next three were made.
-        self._table_along = self._table_sketch = self._beside = np.zeros((0, 0))
+        self._table = self._table_sketch = np.zeros((0, 0))  # The load's, and its sketches.
+        self._solved_with: np.ndarray | None = None
         self._released = False
 
     def expanded(self, coordinates: np.ndarray) -> np.ndarray:
@@ -75,14 +82,15 @@ class ReducedStepper(Stepper):
     def attempt(
         self, upcoming: Sequence[float] | np.ndarray, euler: bool, averaged: bool = False
     ) -> Step:
-        if self._basis.count == len(self._basis.Z):
+        if self._basis.count + 2 > len(self._basis.Z):
             began = perf_counter()
             self._cut()
             self.system.stats.time["history"] += perf_counter() - began
         return super().attempt(upcoming, euler, averaged)
 
     def save(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        self._settle()
+        for step in (self.last, self._spare):
+            self._settle(step)
         return super().save()
 
     def release(self) -> None:
@@ -94,104 +102,100 @@ class ReducedStepper(Stepper):
         del self._basis, self._edge
 
     def _solve(self, step: Step, old: np.ndarray) -> None:
-        began, basis, first, m = perf_counter(), self._basis, self._first, self._basis.count
-        k, spent = step.end - step.start, self.system.stats.time
-        owed, carry = self._owed.get(self.last) or self._settle(), step.decay / k
-        self._take_terms(step, old)
-        X, c = basis.merge @ step.X, basis.merge @ step.c
-        along, sketch = self._data(step, X[:, :first])
-        along[: len(owed.along)] += carry * owed.along
-        along -= np.einsum("jab,jb->a", basis.reduced[:, :m, :m], X[:, first : first + m])
-        S, y = np.tensordot(c, basis.reduced[:, :m, :m], 1), step.x[first : first + m]
-        step.x.fill(0.0)
-        try:
-            y[:] = np.linalg.solve(S, along)
-        except np.linalg.LinAlgError:
-            y[:] = 0
-        pairs = np.stack([X[:, first : first + m], np.outer(c, y)], axis=1) @ basis.images[:, :m]
-        before, change = pairs.sum(axis=0)
-        before = sketch + carry * owed.sketch - before
-        norm, start = np.linalg.norm(before - change), np.linalg.norm(before)
-        passes = (
-            norm <= self._tolerance(k) and owed.age < _TRUSTED and not self._needs_balance(step)
+        began, basis, first = perf_counter(), self._basis, self._first
+        k, spent, solver = step.end - step.start, self.system.stats.time, self._solver
+        earlier, tolerance = (
+            self._owed.get(self.last) or self._settle(self.last),
+            self._tolerance(k),
         )
-        # One rank decides, since rounding could differ between machines.
-        verdict = np.array([passes, norm < 100 * start])
-        if self.system.comm.size > 1:
-            self.system.comm.Bcast(verdict, root=0)
-        if not verdict.any():
-            y[:] = 0
-        step.W += step.x
-        rows = k * (X + np.outer(c, step.x)) + step.decay * owed.rows
+        self._take_terms(step, old)
+        X, exact = basis.merge @ step.X, self._needs_balance(step)
+        sketch = self._sketch_of_data(step, X[:, :first])
+        sketch -= np.sum(
+            X[:, None, first : first + basis.count] @ basis.images[:, : basis.count], (0, 1)
+        )
         np.multiply(step.F, k, out=step.defect)
         step.defect += self.last.defect * step.decay if self.means.kappa else self.last.defect
-        if verdict[0]:
-            self._owed[step] = _Owed(rows, k * (along - S @ y), k * (before - change), owed.age + 1)
-            spent["solve"] += perf_counter() - began
-            return
-        residual = self._solver.b
-        np.divide(self._whole(step.defect, rows), k, out=residual)
-        norm = self.system.operators.residual_norm(residual)
-        spent["products"] += perf_counter() - began
-        z = self._correction(step, old, norm, _DEPTH)
-        began, along = perf_counter(), along - S @ y
-        if norm > self._tolerance(k) or self._needs_balance(step):
-            y, new = basis.add(z, step.defect[None])
-            step.x[first : first + len(y)] += y
-            step.W[first : first + len(y)] += y
-            along -= np.tensordot(c, basis.reduced[:, :m, : len(y)], 1) @ y
-            along = np.append(along, new / k)
-        sketch = basis.of_residual(step.defect[None])[0]
-        self._owed[step] = _Owed(np.zeros_like(rows), k * along * sketch.any(), sketch, 0)
+        self._owed[step] = owed = _Owed(
+            k * X + step.decay * earlier.rows,
+            k * sketch + step.decay * earlier.sketch,
+            earlier.age + 1,
+        )
+        step.x.fill(0.0)
+        while not (self._project(step, tolerance * k) and owed.age <= _TRUSTED and not exact):
+            spent["solve"] += (formed := perf_counter()) - began
+            self._settle(step)
+            norm = self.system.operators.residual_norm(np.divide(step.defect, k, out=solver.b))
+            spent["products"] += (began := perf_counter()) - formed
+            if exact or not tolerance < norm < math.inf:
+                correction = self._correction(step, old, norm)
+                began = perf_counter()
+                if exact or norm > tolerance:
+                    self._move(step, basis.add(correction))
+                    owed.sketch = basis.of_residual(step.defect[None])[0]
+                break
+            if self._solved_with is None or drift(step.c, self._solved_with) > _STALE:
+                self._solved_with = step.c.copy()
+            solver.solve(self._solved_with, _DEPTH * tolerance, self.rtol, norm)
+            basis.add(solver.x)
+            if self._project(step, tolerance * k):
+                break
+            exact = True
         spent["solve"] += perf_counter() - began
 
-    def _data(self, step: Step, held: np.ndarray) -> list[np.ndarray]:
-        """The products with the basis, and the sketch, of the load less what ``held`` values do."""
-        basis, load, near = self._basis, self.system.load, self._edge.near
-        if self._table is not load.table:
-            self._table, self._table_sketch = load.table, basis.of_residual(load.table)
-            self._table_along = np.zeros((len(load.table), 0))
-        if (known := self._table_along.shape[1]) < basis.count or not known:
-            self._table_along = np.hstack([self._table_along, basis.inner(load.table, known)])
-            self._beside = np.vstack(
-                [self._beside[:known].reshape(known, len(near)), basis.Z[known : basis.count, near]]
-            )
-        pushed = self._edge(held)
-        along, sketch = -(self._beside @ pushed), -basis.of_residual.local_at(near, pushed)
+    def _project(self, step: Step, allowed: float) -> bool:
+        """Move to the least defect within the basis. Returns whether that is ``allowed``."""
+        basis, owed, comm = self._basis, self._owed[step], self.system.comm
+        c = (step.end - step.start) * basis.merge @ step.c
+        images = np.tensordot(c, basis.images[:, : basis.count], 1)
+        gram, answer = images @ images.T, np.zeros(basis.count + 1)
+        gram[np.diag_indices(basis.count)] *= 1 + _RIDGE
+        with contextlib.suppress(np.linalg.LinAlgError):
+            answer[1:] = np.linalg.solve(gram, images @ owed.sketch)
+        answer[0] = np.linalg.norm(owed.sketch - answer[1:] @ images)
+        if not answer[0] <= np.linalg.norm(owed.sketch):
+            answer[0], answer[1:] = np.linalg.norm(owed.sketch), 0.0
+        if comm.size > 1:  # Rounding must not make the ranks differ.
+            comm.Bcast(answer, root=0)
+        owed.sketch -= answer[1:] @ images
+        owed.rows[:, self._first : self._first + basis.count] += np.outer(c, answer[1:])
+        self._move(step, answer[1:])
+        return bool(answer[0] <= allowed)
+
+    def _move(self, step: Step, factors: np.ndarray) -> None:
+        for coordinates in (step.x, step.W):
+            coordinates[self._first : self._first + len(factors)] += factors
+
+    def _sketch_of_data(self, step: Step, held: np.ndarray) -> np.ndarray:
+        """That of the load, less what the terms' ``held`` values do to the free dofs."""
+        of_residual, load = self._basis.of_residual, self.system.load
+        sketch = -of_residual.local_at(self._edge.near, self._edge(held))
         sketch[0] += 0.0 * held.sum()  # A NaN among the boundary values is noticed.
         if load.moving is not None:
-            along += inner(step.F[None], basis.Z[: basis.count])[0]
-            sketch += basis.of_residual.local(step.F[None])[0]
-        along, sketch = summed_together(self.system.comm, along, sketch)
-        if load.moving is None:
-            along += self.means.factors @ self._table_along
-            sketch += self.means.factors @ self._table_sketch
-        return [along, sketch]
+            return summed(self.system.comm, sketch + of_residual.local(step.F[None])[0])
+        if self._table is not load.table:
+            self._table, self._table_sketch = load.table, of_residual(load.table)
+        return summed(self.system.comm, sketch) + self.means.factors @ self._table_sketch
 
-    def _whole(self, defect: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """Make a defect whole, in place."""
-        self._basis.subtract_products(self.expanded(rows), defect)
-        defect[self._dofs] *= 0.0  # A NaN among the boundary values stays, and is noticed.
-        return defect
-
-    def _settle(self) -> _Owed:
-        """Let the last step's ``defect`` be all of it."""
-        basis, defect, earlier = self._basis, self.last.defect, self._owed.get(self.last)
-        if earlier is not None and earlier.age:
-            self._whole(defect, earlier.rows)
-        rows = np.zeros((len(basis.merge), len(self.last.W)))
-        owed = _Owed(rows, basis.inner(defect[None])[0], basis.of_residual(defect[None])[0], 0)
-        self._owed = {self.last: owed}
+    def _settle(self, step: Step) -> _Owed:
+        """Let a step's ``defect`` be all of it."""
+        basis = self._basis
+        if step not in self._owed:
+            self._owed[step] = _Owed(np.zeros((len(basis.merge), len(step.W))), np.zeros(0))
+        else:
+            basis.subtract_products(self.expanded(self._owed[step].rows), step.defect)
+            step.defect[self._dofs] *= 0.0  # A NaN among the boundary values stays.
+        owed = self._owed[step]
+        owed.rows[:], owed.sketch, owed.age = 0.0, basis.of_residual(step.defect[None])[0], 0
         return owed
 
     def _cut(self) -> None:
         """Keep only what the state of the run needs, and make room."""
-        basis, first = self._basis, self._first
-        if (owed := self._owed.get(self.last)) is not None and owed.age:
-            self._whole(self.last.defect, owed.rows)
+        basis, first, end = self._basis, self._first, self._first + self._basis.count
+        self._settle(self.last)
         data, arrays = self._history.save()
         state = [*arrays.values(), *(x.coordinates for x in self.past), self.last.W]
-        rows = np.vstack([*state, self.last.arguments()])[:, first:]
+        rows = np.vstack([*state, self.last.arguments()])[:, first:end]
         lengths = np.linalg.norm(rows, axis=1, keepdims=True)
         _, sizes, directions = np.linalg.svd(
             rows / np.where(lengths, lengths, 1), full_matrices=False
@@ -204,7 +208,7 @@ class ReducedStepper(Stepper):
         def recoded(rows: np.ndarray) -> np.ndarray:
             result = np.zeros((*rows.shape[:-1], first + len(basis.Z)))
             result[..., :first] = rows[..., :first]
-            result[..., first : first + len(change)] = rows[..., first:] @ change.T
+            result[..., first : first + len(change)] = rows[..., first:end] @ change.T
             return result
 
         self._history.restore(data, {name: recoded(rows) for name, rows in arrays.items()})
@@ -212,11 +216,11 @@ class ReducedStepper(Stepper):
             solution.coordinates = recoded(solution.coordinates)
         self._reshape(recoded)
 
-    def _reshape(self, recoded: Any) -> None:
+    def _reshape(self, recoded: Callable[[np.ndarray], np.ndarray]) -> None:
         for step in (self.last, self._spare):
             step.X, step.x, step.W = recoded(step.X), recoded(step.x), recoded(step.W)
         self._sums = recoded(np.zeros_like(self._sums))
-        self._owed, self._table = {}, None
+        self._owed = {}
 
     def _encoded(self, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         basis = self._basis
@@ -233,7 +237,7 @@ class ReducedStepper(Stepper):
         """The coordinates of some values, which join the basis."""
         free = values.copy()
         free[self._dofs] = 0
-        factors = self._basis.add(free, np.zeros((0, len(free))))[0]
+        factors = self._basis.add(free)
         return np.concatenate(
             [values[self._dofs], factors, np.zeros(len(self._basis.Z) - len(factors))]
         )

@@ -180,7 +180,7 @@ class Stepper(abc.ABC):
             began = perf_counter()
             self._history.commit(step.end, step.W)
             self.system.stats.time["history"] += perf_counter() - began
-        interval = 1 if self.n < 16 else 8 if self.n < 4096 else 64
+        interval = 1 if self.n < 16 else 8 if self.n < 256 else 32 if self.n < 4096 else 64
         if self.n % interval == 0 or step.euler or not self.scale:
             self.measure()
 
@@ -264,10 +264,8 @@ class Stepper(abc.ABC):
             conservation and not self.means.kappa and conservation.matters(step.end - step.start)
         )
 
-    def _correction(
-        self, step: Step, old: np.ndarray, norm: float, depth: float = 1.0
-    ) -> np.ndarray:
-        """Solve for the solver's right-hand side, of this norm, to a part of the tolerance.
+    def _correction(self, step: Step, old: np.ndarray, norm: float) -> np.ndarray:
+        """Solve for the solver's right-hand side, which has this norm.
 
         Returns the correction to ``step.W`` at the dofs, and notes what it leaves as the defect.
         """
@@ -275,7 +273,7 @@ class Stepper(abc.ABC):
         if not norm < math.inf:
             raise SolveError(self._why_not_finite(step))
         began, tolerance = perf_counter(), self._tolerance(k)
-        norm = solver.solve(step.c, tolerance * (depth if norm > tolerance else 1), self.rtol, norm)
+        norm = solver.solve(step.c, tolerance, self.rtol, norm)
         if conservation and self._needs_balance(step):
             change = self.expanded(step.W - old) + solver.x
             solver.x += conservation.correction(change[None], step.F[None] / step.c[0])[0]
