@@ -1,7 +1,8 @@
 """Compiling forms safely when many jobs share one cache.
 
 DOLFINx marks a compilation in progress by a file, gives up on it after ten seconds, and never
-removes the mark of a killed job. Here each form has its own cache folder and its own lock.
+removes the mark of a killed job. Here each form has its own cache folder and its own lock, and is
+compiled before DOLFINx looks for it: once for each cache, however many ranks share that.
 """
 
 import contextlib
@@ -9,7 +10,6 @@ import copy
 import functools
 import os
 import tempfile
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -22,10 +22,10 @@ from dolfinx import fem
 from .._errors import InputError
 from .compat import interpolation_points, on_exterior, one_kernel_a_tag
 from .locks import locked
-from .parallel import on_root
+from .parallel import on_root, together
 
 _PATIENCE = 120  # Seconds that other ranks wait for a shared file system to show a module.
-_compiled: set[tuple] = set()  # By this process, so that no lock is needed to load them again.
+_modules: dict[tuple, str] = {}  # Those that this process has used, which need no lock any more.
 
 
 def compile_form(form: ufl.Form) -> fem.Form:
@@ -34,16 +34,17 @@ def compile_form(form: ufl.Form) -> fem.Form:
     domain, outer = form.ufl_domain().ufl_cargo(), form.integrals_by_type("exterior_facet")
     if outer and outer[0].subdomain_data() is not None:
         form = _retagged(form, {"exterior_facet": on_exterior(outer[0].subdomain_data(), domain)})
-    with _cache(domain.comm, form.signature()) as options:
-        return fem.form(form, jit_options=options)
+    return fem.form(form, jit_options=_cached(domain.comm, form, form.signature()))
 
 
 def compile_expression(expression: Any, V: fem.FunctionSpace) -> fem.Expression:
     """An expression that can be interpolated into ``V``. Collective."""
     signature = (ufl.inner(expression, expression) * ufl.dx(domain=V.mesh)).signature()
     points = interpolation_points(V)
-    with _cache(V.mesh.comm, signature, points.tobytes()) as options:
-        return fem.Expression(expression, points, comm=V.mesh.comm, jit_options=options)
+    options = _cached(V.mesh.comm, (expression, points), signature, points.tobytes())
+    return fem.Expression(
+        expression, points, comm=V.mesh.comm, jit_options=options, dtype=dolfinx.default_scalar_type
+    )
 
 
 def with_shared_tags(form: ufl.Form) -> ufl.Form:
@@ -89,20 +90,28 @@ def _cache_root() -> Path:
     raise InputError(f"Cannot write compiled forms to {usual}. Set XDG_CACHE_HOME to a folder.")
 
 
-@contextlib.contextmanager
-def _cache(comm: MPI.Comm, signature: str, variant: bytes = b"") -> Iterator[dict[str, Any]]:
-    with contextlib.ExitStack() as held:
+def _cached(comm: MPI.Comm, item: Any, signature: str, variant: bytes = b"") -> dict[str, Any]:
+    """The options with which DOLFINx finds the compiled ``item``. Collective.
 
-        def claim() -> Path:
-            folder = _cache_root() / signature[:24]
-            folder.mkdir(parents=True, exist_ok=True)
-            if (signature, variant) not in _compiled:
-                held.enter_context(locked(folder / "holder", wait=True))
-                for source in folder.glob("*.c"):
-                    if not source.with_suffix(".c.cached").exists():  # Its job was killed.
-                        for remnant in folder.glob(source.stem + ".*"):
-                            remnant.unlink(missing_ok=True)
-            return folder
+    No rank waits for another while it holds a lock, so jobs cannot block each other.
+    """
+    with together(comm):
+        folder = _cache_root() / signature[:24]
+    options = {"cache_dir": folder, "timeout": _PATIENCE}
 
-        yield {"cache_dir": on_root(comm, claim), "timeout": _PATIENCE}
-    _compiled.add((signature, variant))
+    def compiled() -> str:
+        folder.mkdir(parents=True, exist_ok=True)
+        with locked(folder / "holder", wait=True):
+            for source in folder.glob("*.c"):
+                if not source.with_suffix(".c.cached").exists():  # Its job was killed.
+                    for remnant in folder.glob(source.stem + ".*"):
+                        remnant.unlink(missing_ok=True)
+            scalar = {"scalar_type": dolfinx.default_scalar_type}
+            return dolfinx.jit.ffcx_jit(MPI.COMM_SELF, item, scalar, options)[1].__name__
+
+    name = on_root(comm, lambda: _modules.get((signature, variant)) or compiled())
+    with together(comm):
+        if not (folder / f"{name}.c.cached").exists():  # This machine has a cache of its own.
+            compiled()
+    _modules[signature, variant] = name
+    return options
