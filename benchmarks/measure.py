@@ -1,42 +1,47 @@
 """Time one solver on one problem, and print the result as JSON. `run.py` calls this."""
 
+import ctypes
 import dataclasses
 import json
-import re
+import os
 import sys
 import time
 import warnings
-from pathlib import Path
 
 import vide_fem as vf
 from mpi4py import MPI
-from vide_fem._space.algebra import linear
 
 import numpy as np
 
 import baselines
 from problems import Benchmark, Creep, Year
+from timing import peak_bytes
 
 
-def package(problem, T, steps=None, tol=None, scheme=None, source="exact", guess=None, rtol=None):
-    if guess:
-        linear._RECYCLE_FROM = np.inf
+def collectives():
+    """The calls so far, if they are being counted."""
+    counting = "collectives" in os.environ.get("LD_PRELOAD", "")
+    return ctypes.c_long.in_dll(ctypes.CDLL(None), "collectives").value if counting else 0
+
+
+def package(problem, T, steps=None, tol=None, scheme=None, source="exact", rtol=None, options=""):
     return vf.solve(
         problem,
         vf.Graded(T, steps) if steps else vf.Adaptive(T, tol),
         scheme=vf.CrankNicolson(source=source) if steps or scheme == "cn" else None,
         rtol=rtol,
-        petsc_options={"ksp_guess_type": guess} if guess in ("fischer", "pod") else None,
+        petsc_options=dict(x.split("=") for x in options.split()),
     )
 
 
 def run(name, benchmark, settings):
     problem, comm, extra = benchmark.problem(), MPI.COMM_WORLD, {}
     comm.barrier()
-    began = time.perf_counter()
+    began, calls = time.perf_counter(), collectives()
     if name == "vide_fem":
         result = package(problem, benchmark.T, **settings)
         u, extra = result.u, dataclasses.asdict(result.stats)
+        extra["collectives"] = collectives() - calls
     elif name == "l1":
         *_, (_, u) = baselines.l1(problem, factor=benchmark.factor, **settings)
     else:  # The default grading for the benchmark's kernels.
@@ -44,9 +49,7 @@ def run(name, benchmark, settings):
         u = getattr(baselines, name)(problem, times, settings["solver"], benchmark.factor)
     comm.barrier()
     seconds = time.perf_counter() - began + getattr(u, "seconds_left", 0.0)
-    # getrusage would count the memory of the process that started this one.
-    peak = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]
-    peak = comm.allreduce(int(peak)) * 1024
+    peak = comm.allreduce(peak_bytes())
     return {"seconds": seconds, "bytes": peak, "norm": u.x.petsc_vec.norm(), **extra}
 
 

@@ -5,6 +5,7 @@
 Keep the machine idle. Figures and plots go to out/bench. CN is the package's Crank-Nicolson.
 """
 
+import itertools
 import os
 import subprocess
 import sys
@@ -12,11 +13,20 @@ from dataclasses import replace
 
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
 
+import scaling
 from errors import l1_steps, solver_tolerance, steps_for, true_error
 from problems import Benchmark, Creep, Year
 from timing import HERE, OUT, baseline, compare, measure, ours, report
 
 SQUARE, MOVING = Benchmark(256), Benchmark(256, load="moving")
+SCHEMES = {"CN, 64 steps": {"steps": 64}, "Galerkin, 1e-4": {"tol": 1e-4}}
+SOLVERS = {
+    "GAMG as PETSc sets it": "pc_type=gamg",
+    "hypre": "pc_type=hypre",
+    "MUMPS": "pc_type=cholesky pc_factor_mat_solver_type=mumps",
+    "PETSc's Cholesky": "pc_type=cholesky pc_factor_mat_solver_type=petsc "
+    "pc_factor_mat_ordering_type=nd",
+}
 
 
 def at_error(what, benchmark, error, checked, ranks=1):
@@ -95,8 +105,10 @@ def creep():
 
 
 def fixed():
-    few, many = (ours(SQUARE, steps=N) for N in (1024, 10240))
-    compare("CN, 256^2, N 1024: time / heat", few, baseline("heat", SQUARE, 1024))
+    for cells, N in itertools.product((256, 512), (1024, 8192)):
+        runs = ours(Benchmark(cells), steps=N), baseline("heat", Benchmark(cells), N)
+        compare(f"CN, {cells}^2, N {N}: time / heat", *runs)
+    few, many = (ours(SQUARE, steps=N) for N in (1024, 8192))
     for what, benchmark, N, source in [
         ("moving load, N 1024", MOVING, 1024, "exact"),
         ("load with no structure, N 256", Benchmark(256, load="rough"), 256, "gauss"),
@@ -104,8 +116,8 @@ def fixed():
     ]:
         run = ours(benchmark, steps=N, source=source)
         compare(f"CN, {what}: time / heat", run, baseline("heat", benchmark, N))
-    compare("CN, ten times the steps: time", many, few)
-    report("CN, ten times the steps: peak memory", many["bytes"] / few["bytes"])
+    compare("CN, eight times the steps: time", many, few)
+    report("CN, eight times the steps: peak memory", many["bytes"] / few["bytes"])
     line = Benchmark(256, dim=1)
     bare = measure("bare", line, steps=100_000, solver="petsc")
     compare("CN, 1D, 256 cells, N 100,000: time / bare loop", ours(line, steps=100_000), bare)
@@ -119,10 +131,33 @@ def baselines():
         compare(f"256^2, N 1024: {name} / CN", theirs, run)
 
 
-def guesses():
-    for guess in ("extrapolation", "fischer", "pod"):
-        runs = ours(SQUARE, steps=512, guess=guess), ours(SQUARE, steps=512)
-        compare(f"CN, 256^2, N 512: guess {guess} / recycled basis", *runs)
+def command():
+    scaling.whole_command()
+
+
+def ranks():
+    for name, grid in SCHEMES.items():
+        for size in (1, 2, 4, 8):
+            run = ours(Benchmark(512), ranks=size, counting=True, **grid)
+            calls = f"{run['collectives'] / run['steps']:.0f} collective calls"
+            what = f"512^2, {name}, {size} rank(s): iterations a step"
+            report(what, run["iterations"] / run["steps"], calls)
+    scaling.memory_of_rank_0()
+
+
+def solvers():
+    from petsc4py import PETSc
+
+    for (cells, size), (name, grid) in itertools.product([(256, 1), (512, 2)], SCHEMES.items()):
+        usual = ours(Benchmark(cells), ranks=size, **grid)
+        rough = " ksp_rtol=0.2" * ("tol" in grid)  # As for the package's own choice.
+        for solver, options in SOLVERS.items():
+            needed = [x for x in ("hypre", "mumps") if x in options]
+            if all(map(PETSc.Sys.hasExternalPackage, needed)) and (
+                size == 1 or "=petsc" not in options
+            ):
+                run = ours(Benchmark(cells), ranks=size, options=options + rough, **grid)
+                compare(f"{cells}^2, {size} rank(s), {name}: {solver} / default", run, usual)
 
 
 def sweeps():
@@ -148,8 +183,8 @@ def rivals():
 
 
 if __name__ == "__main__":
-    usual = [accuracy, large, year, variants, caputo, creep, fixed, baselines, guesses]
-    usual += [sweeps, fits, reading]
+    usual = [accuracy, large, year, variants, caputo, creep, fixed, baselines]
+    usual += [command, ranks, solvers, sweeps, fits, reading]
     groups = {group.__name__: group for group in (*usual, rivals)}
     chosen = sys.argv[1:] or [group.__name__ for group in usual]
     if unknown := set(chosen) - set(groups):

@@ -3,6 +3,8 @@
 import dataclasses
 import functools
 import json
+import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -11,14 +13,36 @@ HERE, OUT = Path(__file__).parent, Path("out/bench")
 BRIEF = 20  # Seconds. Shorter runs are timed three times, and the quickest counts.
 
 
+def launcher(ranks):
+    """The start of a command line. Where ranks share a core, MPICH must not spin."""
+    throttle = f"MPIR_CVAR_CH4_PROGRESS_THROTTLE={int(ranks > os.cpu_count())}"
+    return ["env", throttle, "mpirun", "-n", str(ranks)] if ranks > 1 else []
+
+
+def peak_bytes():
+    """Of this process. getrusage would count the one that started it too."""
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024
+
+
 @functools.cache
-def measure(name, benchmark, ranks=1, **settings):
+def counter():
+    """The library that counts collective calls."""
+    library = (OUT / "collectives.so").absolute()
+    subprocess.run(["mpicc", "-shared", "-fPIC", HERE / "collectives.c", "-o", library], check=True)
+    return library
+
+
+@functools.cache
+def measure(name, benchmark, ranks=1, counting=False, **settings):
     fields = dataclasses.asdict(benchmark)
     command = [sys.executable, HERE / "measure.py", name, type(benchmark).__name__]
     command += map(json.dumps, (fields, settings))
-    launcher, runs = ["mpirun", "-n", str(ranks)] if ranks > 1 else [], []
-    while not runs or (len(runs) < 3 and runs[0]["seconds"] < BRIEF):
-        output = subprocess.run(launcher + command, check=True, stdout=subprocess.PIPE, text=True)
+    command[:0], runs = (
+        launcher(ranks) + (["env", f"LD_PRELOAD={counter()}"] if counting else []),
+        [],
+    )
+    while not runs or (len(runs) < 3 and runs[0]["seconds"] < BRIEF and not counting):
+        output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True)
         runs.append(json.loads(output.stdout.splitlines()[-1]))
     figures = min(runs, key=lambda run: run["seconds"])
     with open(OUT / "figures.jsonl", "a") as file:

@@ -73,10 +73,39 @@ def test_kills_at_random_moments(tmp_path, unbroken):
     assert_same_results(out, unbroken)
 
 
+KILLED_WHILE_WRITING = """
+import itertools, os, sys
+from mpi4py import MPI
+from vide_fem._app.cli import main
+from vide_fem._stepping.checkpoints import zipped
+
+def fatal(comm, path, parts, write=zipped.write_parts, calls=itertools.count()):
+    def half():
+        yield from (whole := list(parts))[: len(whole) // 2]
+        os.kill(os.getpid(), 9)
+    write(comm, path, half() if next(calls) == 30 and comm.rank == 1 else parts)
+
+zipped.write_parts = fatal
+sys.exit(main())
+"""
+
+
+def test_a_rank_is_killed_while_all_write_a_checkpoint(tmp_path, unbroken, capsys):
+    out = tmp_path / "out"
+    arguments = ["run", save(tmp_path, SQUARE), "--out", out, "--resume"]
+    always = ("--set", "output.checkpoint_interval=0")
+    python("-c", KILLED_WHILE_WRITING, *arguments, *always, ranks=2, status=None)
+    assert (out / "checkpoint.zip.partial").exists()
+    cli(*arguments)
+    assert "step 29," in capsys.readouterr().err
+    assert_same_results(out, unbroken)
+
+
 @pytest.mark.parametrize(
-    ("limit", "interval", "file"), [(20_000, 1000, "series.csv"), (90_000, 0, "checkpoint.zip")]
+    ("limit", "interval", "file", "ranks"),
+    [(20_000, 1000, "series.csv", 1), *((90_000, 0, "checkpoint.zip", ranks) for ranks in (1, 2))],
 )
-def test_a_full_disk(tmp_path, unbroken, limit, interval, file):
+def test_a_full_disk(tmp_path, unbroken, limit, interval, file, ranks):
     """A limit on the size of files makes writes fail half way, as a full disk does."""
     out = tmp_path / "out"
     arguments = ["run", save(tmp_path, SQUARE), "--out", out]
@@ -84,9 +113,8 @@ def test_a_full_disk(tmp_path, unbroken, limit, interval, file):
         "import resource, sys; from vide_fem._app.cli import main; "
         f"resource.setrlimit(resource.RLIMIT_FSIZE, ({limit}, {limit})); sys.exit(main())"
     )
-    said = python(
-        "-c", script, *arguments, "--set", f"output.checkpoint_interval={interval}", status=1
-    )
+    often = ("--set", f"output.checkpoint_interval={interval}")
+    said = python("-c", script, *arguments, *often, ranks=ranks, status=1)
     assert file in said
     assert "Traceback" not in said
     assert len(numbers(out / "series.csv")) > 2

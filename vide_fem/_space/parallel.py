@@ -26,10 +26,10 @@ def together(comm: MPI.Comm) -> Iterator[None]:
         yield
     except Exception as error:
         failure = error
-    if comm.size > 1:
-        reports = comm.allgather(None if failure is None else _portable(failure))
-        if failure is None:
-            failure = next((report for report in reports if report is not None), None)
+    if anywhere(comm, failure is not None) and comm.size > 1:
+        first = comm.allreduce(comm.size if failure is None else comm.rank, MPI.MIN)
+        report = comm.bcast(None if failure is None else _portable(failure), root=first)
+        failure = report if failure is None else failure
     if failure is not None:
         raise failure
 
@@ -44,11 +44,18 @@ def _portable(error: Exception) -> Exception:
 
 def on_root(comm: MPI.Comm, work: Callable[[], T]) -> T:
     """Run ``work`` on rank 0 and give its result, or its error, to all ranks. Collective."""
-    result = None
-    with together(comm):
+    result, failure = None, None
+    try:
         if comm.rank == 0:
             result = work()
-    return comm.bcast(result, root=0) if comm.size > 1 else cast(T, result)
+    except Exception as error:
+        failure = error
+    if comm.size > 1 and anywhere(comm, result is not None or failure is not None):
+        result, report = comm.bcast((result, None if failure is None else _portable(failure)), 0)
+        failure = report if failure is None else failure
+    if failure is not None:
+        raise failure
+    return cast(T, result)
 
 
 def anywhere(comm: MPI.Comm, flag: object) -> bool:

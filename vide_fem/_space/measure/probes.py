@@ -5,6 +5,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem, geometry, mesh
 from numpy.typing import ArrayLike
+from scipy.spatial import KDTree
 
 from ..._errors import InputError
 from ..compat import coordinate_map, geometry_dofmap
@@ -37,17 +38,7 @@ class Probes:
     """
 
     def __init__(self, domain: mesh.Mesh, points: np.ndarray, strict: bool = True) -> None:
-        comm, dim = domain.comm, domain.topology.dim
-        cells = np.full(len(points), -1, dtype=np.int32)
-        count = domain.topology.index_map(dim).size_local
-        if count:
-            own = np.arange(count, dtype=np.int32)
-            # Padding lets in the bulge of a curved cell.
-            tree = geometry.bb_tree(domain, dim, padding=0.1 * domain.h(dim, own).max())
-            candidates = geometry.compute_collisions_points(tree, points)
-            for i, point in enumerate(points):
-                near = (cell for cell in candidates.links(i) if cell < count)
-                cells[i] = next((cell for cell in near if _contains(domain, cell, point)), -1)
+        comm, cells = domain.comm, _cells_at(domain, points)
         owners = np.where(cells >= 0, comm.rank, comm.size)
         comm.Allreduce(MPI.IN_PLACE, owners, MPI.MIN)
         points = points.copy()
@@ -80,6 +71,25 @@ class Probes:
         if u.ufl_element().is_mixed:
             return np.hstack([self._values(part) for part in u.split()])
         return u.eval(self._points, self._cells).reshape(len(self._cells), -1)
+
+
+def _cells_at(domain: mesh.Mesh, points: np.ndarray) -> np.ndarray:
+    """For each point an owned cell that contains it, or -1."""
+    dim, found = domain.topology.dim, np.full(len(points), -1, dtype=np.int32)
+    own = np.arange(domain.topology.index_map(dim).size_local, dtype=np.int32)
+    if not (len(own) and len(points)):
+        return found
+    # A tree of all cells would take longer than several time steps.
+    size = domain.h(dim, own).max()
+    gaps, _ = KDTree(points).query(domain.geometry.x, distance_upper_bound=2 * size)
+    near = own[np.isfinite(gaps)[geometry_dofmap(domain)[own, 0]]]
+    if len(near):
+        # Padding lets in the bulge of a curved cell.
+        tree = geometry.bb_tree(domain, dim, entities=near, padding=0.1 * size)
+        candidates = geometry.compute_collisions_points(tree, points)
+        for i, point in enumerate(points):
+            found[i] = next((x for x in candidates.links(i) if _contains(domain, x, point)), -1)
+    return found
 
 
 def _contains(domain: mesh.Mesh, cell: int, point: np.ndarray) -> bool:
