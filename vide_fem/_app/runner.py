@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import re
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +12,9 @@ import numpy as np
 
 from .._errors import InputError, Interrupted, SolveError
 from .._space.parallel import on_root
-from .._stepping.checkpoints.keeper import Checkpoints
+from .._stepping.checkpoints.keeper import Checkpoints, Replacing
 from .._stepping.schemes import as_data
 from .._stepping.state import State
-from .._time.grids import Adaptive
 from .case.build import Builder
 from .case.case import Case, naming
 from .files import exclusive, protect, read_json, write_json
@@ -57,27 +55,17 @@ def run_case(
     simulation, lines = builder(case), builder.lines(case)
     domain = builder.domain(case)
     earlier = on_root(comm, check)  # A mesh may have further files.
-    if earlier and overwrite:  # Nothing is deleted until the new case is known to start.
-        trial: dict[str, Any] = {"petsc_options": None}
-        if isinstance(case.grid, Adaptive):  # The default scheme starts at once.
-            trial["scheme"] = None
-        with naming(case.path), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            next(states(simulation, **trial))
     with contextlib.ExitStack() as stack:
 
         def claim() -> None:
             out.mkdir(parents=True, exist_ok=True)
             stack.enter_context(exclusive(out))
-            partial = (".*.partial", "fields/.*.partial", "lines/.*.partial")
-            for file in _files(out, *partial, *(_results(case, out) if overwrite else ())):
-                file.unlink()
+            _remove(out, ".*.partial", "fields/.*.partial", "lines/.*.partial")
 
         on_root(comm, claim)
+        regions = domain.cell_tags if domain.regions else None
         with naming(case.path):
-            return _solve(
-                case, simulation, lines, domain.cell_tags if domain.regions else None, out
-            )
+            return _solve(case, simulation, lines, regions, out, earlier and overwrite)
 
 
 def _results(case: Case, out: Path) -> list[str]:
@@ -91,6 +79,11 @@ def _results(case: Case, out: Path) -> list[str]:
 
 def _files(out: Path, *patterns: str) -> list[Path]:
     return [file for pattern in patterns for file in out.glob(pattern)]
+
+
+def _remove(out: Path, *patterns: str) -> None:
+    for file in _files(out, *patterns):
+        file.unlink()
 
 
 def _inspect(case: Case, out: Path, resume: bool, overwrite: bool) -> bool:
@@ -132,13 +125,18 @@ def _identity(resolved: dict[str, Any], case: Case) -> dict[str, Any]:
 
 
 def _solve(
-    case: Case, simulation: Simulation, lines: dict[str, Line], regions: Any, out: Path
+    case: Case,
+    simulation: Simulation,
+    lines: dict[str, Line],
+    regions: Any,
+    out: Path,
+    replace: bool,
 ) -> dict[str, Any]:
     output, end, comm = case.output, case.grid.T, simulation.problem.V.mesh.comm
     profiles = LineWriter(out / "lines", lines, [*output["times"], end])
     frames = np.linspace(0, end, _FRAMES + 1).tolist() if output["animation"] else []
     series = series_writer(simulation, out / "series.csv")
-    checkpoints = Checkpoints(
+    checkpoints = (Replacing if replace else Checkpoints)(
         out / "checkpoint.zip",
         output["checkpoint_interval"],
         resume=True,
@@ -146,7 +144,7 @@ def _solve(
     )
     summary: dict[str, Any] = {
         "format": FORMAT,
-        "status": "running",
+        "status": "starting",
         "case_file": str(case.path),
         "case": case.resolved,
         "versions": versions(),
@@ -155,6 +153,8 @@ def _solve(
     }
 
     def report(**news: Any) -> None:
+        if replace and summary["status"] == "starting":  # Only now is the new case known to start.
+            on_root(comm, lambda: _remove(out, *_results(case, out)))
         summary.update(news)
         on_root(comm, lambda: write_json(out / "summary.json", summary))
 
@@ -163,11 +163,11 @@ def _solve(
         with contextlib.closing(states(simulation, progress=True, checkpoints=checkpoints)) as run:
             for state in run:
                 if row is None:
-                    times = [*output["times"], *(t for t in frames if t >= state.t), end]
-                    fields = FieldWriter(out / "fields.pvd", times, resume=True, regions=regions)
                     used = as_data(state._run.scheme) | {"rtol": state._run.rtol}
                     used["scheme"] = used.pop("name")
-                    report(case=case.resolved | {"solver": case.solver | used})
+                    report(status="running", case=case.resolved | {"solver": case.solver | used})
+                    times = [*output["times"], *(t for t in frames if t >= state.t), end]
+                    fields = FieldWriter(out / "fields.pvd", times, resume=True, regions=regions)
                 row = series.write(state)
                 fields.write(state)
                 profiles.write(state)

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from dolfinx import mesh
 
 from ..._space.compat import geometry_dofmap
 from ..._space.parallel import summed
@@ -21,18 +22,13 @@ def fingerprint(run: Run, t: float) -> dict[str, Any]:
     system, V = run.system, run.problem.V
     comm, operators, boundary = system.comm, system.operators, system.boundary
     topology, degree = V.mesh.topology, V.ufl_element().embedded_superdegree
-    count = topology.index_map(topology.dim).size_local
-    cells = np.asarray(topology.original_cell_index[:count], dtype=float)
 
     def digest(weights: np.ndarray, values: np.ndarray) -> list[float]:
         terms = np.nan_to_num(weights * values)
         return summed(comm, np.array([terms.sum(), np.abs(terms).sum()])).tolist()
 
-    nodes = V.mesh.geometry.x[geometry_dofmap(V.mesh)[:count]]
-    edges = (nodes - nodes[:, :1]).reshape(count, 3 * nodes.shape[1])
-    mixer = np.sin(np.add.outer(cells, 0.37 * np.arange(edges.shape[1])))
     parts: dict[str, Any] = {
-        "the mesh": [digest(mixer, edges), digest(mixer[:, :3], nodes[:, 0])],
+        "the mesh": _digests_of(V.mesh),
         "the number of cells": str(topology.index_map(topology.dim).size_global),
         "the element": f"degree {degree}, {operators.layout.total} dofs",
         "the memory kernels": ", ".join(map(_describe, system.kernels)),
@@ -96,6 +92,23 @@ def differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
         ):
             changed.append(name)
     return changed
+
+
+def _digests_of(domain: mesh.Mesh) -> list[list[float]]:
+    """Of the edges from each cell's first node, and of that node.
+
+    Entry ``j`` of the cell with the original number ``c`` has the weight ``sin(c + 0.37 j)``.
+    """
+    count = domain.topology.index_map(domain.topology.dim).size_local
+    cells = np.asarray(domain.topology.original_cell_index[:count], dtype=float)
+    waves, nodes = np.array([np.sin(cells), np.cos(cells)]), geometry_dofmap(domain)[:count]
+    first, totals = domain.geometry.x.take(nodes[:, 0], axis=0), np.zeros((2, 2))
+    for i, column in enumerate(nodes.T):
+        entries = domain.geometry.x.take(column, axis=0) - first if i else first
+        shifts = 0.37 * np.arange(3 * i, 3 * i + 3)
+        weighted = np.sum(waves @ entries * [np.cos(shifts), np.sin(shifts)])
+        totals[0 if i else 1] += weighted, 2 / np.pi * np.abs(entries).sum()
+    return summed(domain.comm, totals).tolist()
 
 
 def _moments(formulas: list[Formula], t: float) -> list[list[float]]:

@@ -46,6 +46,10 @@ class Checkpoints:
             raise InputError("The checkpoint interval must not be negative.")
 
 
+class Replacing(Checkpoints):
+    """For a run that ignores the file. The caller removes that once the run has started."""
+
+
 class Keeper:
     """Carries out `Checkpoints` for one run.
 
@@ -64,7 +68,8 @@ class Keeper:
         require_shared(self._path.parent, self._comm)
         self._signals = signals
         self._saved_at, self._saved_step = monotonic(), -1
-        self._found = archive.find(self._path, self._comm)
+        ignored = isinstance(settings, Replacing)
+        self._found = None if ignored else archive.find(self._path, self._comm)
         if self._found and not settings.resume:
             raise InputError(
                 f"The checkpoint {self._found[0]} exists. Pass resume=True to go on from it, "
