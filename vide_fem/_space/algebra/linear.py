@@ -9,7 +9,7 @@ import numpy as np
 from ..._errors import SolveError
 from ..parallel import summed
 from .combination import Combination
-from .methods import Krylov, drift, methods_for, why_stopped
+from .methods import NEW_LEVELS, Krylov, drift, methods_for, why_stopped
 from .operators import Operators
 
 _DRIFT = 2.0  # Change in the coefficients that an inexact preconditioner survives.
@@ -161,7 +161,9 @@ class LinearSolver:
             ):
                 return False
         # On a refresh multigrid keeps its interpolation, which suits a range of steps only.
-        if self._krylov is not None and (method.kind != "multigrid" or drift(c, self._first) < 20):
+        if self._krylov is not None and (
+            method.kind != "multigrid" or drift(c, self._first) < NEW_LEVELS
+        ):
             self._krylov.freeze()
         else:
             if self._krylov is not None:

@@ -20,6 +20,8 @@ from .operators import Operators
 # Dofs up to which a factorisation beats multigrid, by the dimension of the mesh.
 _DIRECT_UP_TO = {1: math.inf, 2: 40_000, 3: 4_000}
 _REDUNDANT_UP_TO = 40_000
+NEW_LEVELS = 300.0  # Change in the coefficients after which multigrid needs new interpolation.
+_BRIEF_SHARE = 0.4  # Of those dofs, if a factor serves only some twenty solves.
 _prefixes = itertools.count()
 
 
@@ -44,11 +46,11 @@ class Method:
 
 
 def methods_for(
-    operators: Operators, chosen: Mapping[str, Any] | None, direct_share: float = 1.0
+    operators: Operators, chosen: Mapping[str, Any] | None, brief: bool = False
 ) -> list[Method]:
     """The methods in the order in which to try them. Each later one is more robust.
 
-    A solver that uses a factorisation less often gives it only a share of the usual sizes.
+    ``brief`` says that a set-up will serve few solves, so that it must be cheap.
     """
     if chosen is not None and not isinstance(chosen, Mapping):
         raise InputError('petsc_options must be a dict, such as {"pc_type": "gamg"}.')
@@ -64,6 +66,7 @@ def methods_for(
     krylov = {"ksp_type": "cg" if symmetric else "gmres"}
     packages = [x for x in ("mumps", "superlu_dist") if PETSc.Sys.hasExternalPackage(x)]
 
+    direct_up_to = _DIRECT_UP_TO[operators.dimension] * (_BRIEF_SHARE if brief else 1)
     ordering = "rcm" if operators.dimension == 1 else "nd"
 
     def direct(factor: str, ksp: Mapping[str, str], pivoting: bool) -> Method:
@@ -86,9 +89,7 @@ def methods_for(
         ladder = [Method(name, kind, options)]
         if symmetric and "ksp_type" not in chosen:  # CG gives up on an indefinite matrix.
             ladder.append(Method(name, kind, {**options, "ksp_type": "gmres"}))
-    elif operators.layout.total <= direct_share * _DIRECT_UP_TO[operators.dimension] or (
-        chosen.get("ksp_type") == "preonly"
-    ):
+    elif operators.layout.total <= direct_up_to or (chosen.get("ksp_type") == "preonly"):
         ladder = [direct("cholesky" if symmetric else "lu", krylov, False)]
     else:
         smoother = "icc" if symmetric else "ilu"
@@ -101,7 +102,14 @@ def methods_for(
         gamg = {**krylov, "pc_type": "gamg", "pc_use_amat": False}
         # Chebyshev smoothing leaves a rough residual, which spoils the next guess: it takes three
         # times the iterations. It is safe for any positive definite matrix, so it comes second.
-        sweep = {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": 1}
+        sweep: dict[str, Any] = {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": 1}
+        if brief:  # A third less set-up, for a tenth more cycles.
+            sweep["pc_gamg_aggressive_square_graph"] = False
+            sweep |= (
+                {"pc_gamg_esteig_ksp_type": "cg", "pc_gamg_esteig_ksp_max_it": 5}
+                if symmetric
+                else {}
+            )
         tuned = any(key.startswith("mg_levels") for key in chosen)
         ladder = [
             Method(

@@ -10,15 +10,13 @@ import numpy as np
 
 from ..._errors import SolveError
 from .combination import Combination
-from .methods import Krylov, drift, methods_for, why_stopped
+from .methods import NEW_LEVELS, Krylov, drift, methods_for, why_stopped
 from .operators import Operators
 
 _DRIFT = 4.0  # Change in the coefficients that it survives.
-_NEW_LEVELS = 20.0  # Change after which multigrid needs new interpolation too.
 _STIFF = 50.0  # The diagonal over its mass part, up to which an incomplete factor will do.
 _REDUCTION = 0.2  # Of the residual, by an iterative method of our choice.
 _USERS_REDUCTION = 1e-6  # By the user's, which may leave smooth errors far above the residual.
-_DIRECT_SHARE = 0.4  # A factor serves only some twenty solves here, so multigrid wins sooner.
 _PATIENCE = 30  # Iterations after which the next method is tried.
 
 
@@ -29,7 +27,7 @@ class Preconditioner:
         self, operators: Operators, matrix: Combination, petsc_options: Mapping[str, Any] | None
     ) -> None:
         self._operators, self._matrix = operators, matrix
-        self._methods = methods_for(operators, petsc_options, _DIRECT_SHARE)
+        self._methods = methods_for(operators, petsc_options, brief=True)
         self._chosen = any(method.chosen for method in self._methods)
         self._b, self._x = arrays = np.zeros((2, operators.layout.size))
         self._views = [operators.layout.vector(array) for array in arrays]
@@ -63,7 +61,7 @@ class Preconditioner:
             self._method = method
             self._build()
         elif self._outdated or drift(c, self._frozen) > _DRIFT:
-            if method.kind == "multigrid" and drift(c, self._first) > _NEW_LEVELS:
+            if method.kind == "multigrid" and drift(c, self._first) > NEW_LEVELS:
                 self._build()
             else:
                 self._krylov.freeze()
