@@ -12,6 +12,7 @@ import sys
 from dataclasses import replace
 
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # An installed package is compiled.
 
 import scaling
 from errors import l1_steps, solver_tolerance, steps_for, true_error

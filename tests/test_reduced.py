@@ -13,7 +13,6 @@ from dolfinx import fem
 from helpers import GAUSS, Space, distance, gathered, reference, trajectory
 from test_checkpoints import interrupt
 
-pytestmark = pytest.mark.ranks
 CELLS, GRID = [56, 56], vf.Graded(1.0, 160)
 
 
@@ -46,7 +45,7 @@ def build(kind, comm=MPI.COMM_WORLD, cells=CELLS):
     [
         ("fixed load", 1e-8, None),
         ("fixed load", 1e-4, vf.CrankNicolson(tempering="transform")),
-        ("moving load", 1e-6, None),
+        pytest.param("moving load", 1e-6, None, marks=pytest.mark.ranks),
         ("wall", 1e-8, None),
         ("advection", 1e-10, None),
         ("wave", 1e-6, None),
@@ -61,6 +60,7 @@ def test_the_promise_of_rtol(kind, rtol, scheme):
     assert distance(found - level, expected - level) < 10 * rtol
 
 
+@pytest.mark.ranks
 def test_it_matches_dense_solves_through_cuts_of_the_basis(monkeypatch):
     for name, value in {"_FROM": 0, "_FIRST": 6, "_ROOM": 3}.items():
         monkeypatch.setattr(reduced, name, value)
@@ -106,6 +106,7 @@ def test_data_that_change_between_steps():
     assert distance(final(1e-8), final(1e-13)) < 1e-7
 
 
+@pytest.mark.ranks
 @pytest.mark.parametrize("part", ["source", "Dirichlet"])
 def test_a_value_that_is_not_finite_is_named(part):
     s = Space(CELLS)
@@ -126,7 +127,7 @@ def test_automatic_steps():
     assert found.error(expected.u) < 1e-3 * expected.norm()
 
 
-@pytest.mark.parametrize("saved_in_a_basis", [True, False])
+@pytest.mark.parametrize("saved_in_a_basis", [pytest.param(True, marks=pytest.mark.ranks), False])
 def test_resuming_on_another_number_of_ranks(folder, monkeypatch, saved_in_a_basis):
     path = folder / "c"
     with monkeypatch.context() as patch:

@@ -2,31 +2,35 @@
 
 import numpy as np
 from petsc4py import PETSc
+from scipy import linalg
 
 from ..parallel import summed, summed_together
 from .operators import Operators
 from .sketch import Sketch
 
 _ROUNDING = 1e-15  # Of a vector: a smaller part outside the basis is noise.
+_SKEW = 1e3  # What a vector that is stored as it came may add to the rounding errors.
 _COLUMNS = 4096  # Entries of each vector that one pass keeps in cache.
 
 
 class Basis:
     """Vectors that are 0 at the constrained ``dofs``. All methods are collective.
 
+    Their sketches are orthonormal.
+
     Attributes:
-        Z: Its first ``count`` rows are the vectors. Their sketches are orthonormal.
+        Z: The vectors are combinations of its first ``count`` rows. A new one is stored as it
+            came where that costs no accuracy, which saves a pass over all the others.
         matrices, merge: The different ones among the terms, and which terms have each.
         images: For each matrix, the sketches of its products with the vectors.
         of_residual: The sketch that gives `Operators.residual_norm`.
     """
 
+    _skew = _SKEW
+
     def __init__(self, operators: Operators, dofs: np.ndarray, capacity: int, bins: int) -> None:
-        self._layout, self._comm, self._volumes = (
-            operators.layout,
-            operators.comm,
-            operators.volumes,
-        )
+        self._layout, self._comm = operators.layout, operators.comm
+        self._volumes = operators.volumes
         unique = list(dict.fromkeys(operators.matrices))
         self.merge = np.array([[K is x for x in operators.matrices] for K in unique], dtype=float)
         self.matrices: list[PETSc.Mat] = [K.petsc for K in unique]
@@ -36,12 +40,12 @@ class Basis:
         self.of_residual = Sketch(self._comm, weights, bins)
         self.count, width = 0, self._of_solution.width
         self.Z = np.empty((capacity, self._layout.size))
-        self._sketches = np.zeros((capacity, width))
+        self._mix, self._sketches = np.eye(capacity), np.zeros((capacity, width))
         self.images = np.zeros((len(unique), capacity, width))
 
     def expanded(self, coordinates: np.ndarray) -> np.ndarray:
         """The long vector, or rows, with these coordinates. Not collective."""
-        used = coordinates[..., : self.count]
+        used = coordinates[..., : self.count] @ self._mix[: self.count, : self.count]
         if used.ndim == 1:
             return used @ self.Z[: self.count]
         result = np.empty((len(used), self._layout.size))
@@ -52,17 +56,21 @@ class Basis:
 
     def add(self, z: np.ndarray, new: float = 0.0) -> np.ndarray:
         """Let ``z`` join, unless at most the part ``new`` of it is new. Returns its coordinates."""
-        m, terms, sketch = self.count, len(self.matrices), self._of_solution(z[None])[0]
+        m, sketch = self.count, self._of_solution(z[None])[0]
         norm, known = np.linalg.norm(sketch), np.zeros(m)
         for _ in range(2):
             part = self._sketches[:m] @ sketch
             known, sketch = known + part, sketch - part @ self._sketches[:m]
-        if new and not np.linalg.norm(sketch) > new * norm:
+        length, factors = float(np.linalg.norm(sketch)), known @ self._mix[:m, :m]
+        if new and not length > new * norm:
             return known
-        z = np.subtract(z, known @ self.Z[:m], out=self.Z[m])
-        products = np.zeros((terms, len(z)))
-        for K, product in zip(self.matrices, products, strict=True):
-            self._layout.add_product(K, z, product)
+        if self._skew * length > norm + np.linalg.norm(factors):
+            np.multiply(z, 1 / norm, out=self.Z[m])
+            self._mix[m, :m], self._mix[m, m] = -factors / length, norm / length
+            images = self.of_residual(self._products(z)) - known @ self.images[:, :m]
+            return self._joins(known, length, sketch, images)
+        z = np.subtract(z, factors @ self.Z[:m], out=self.Z[m])
+        products = self._products(z)
         images, sketch, square, *more = summed_together(
             self._comm,
             self.of_residual.local(products),
@@ -75,17 +83,16 @@ class Basis:
         if not length > _ROUNDING * norm:
             return known
         z /= length
-        self._sketches[m], self.images[:, m] = sketch / length, images / length
         self._take_sums(length, *more)
-        self.count += 1
-        return np.append(known, length)
+        return self._joins(known, length, sketch, images)
 
     def change(self, rows: np.ndarray) -> None:
         """Keep these orthonormal combinations, which must be the same on all ranks."""
         m, kept = self.count, len(rows)
+        stored, self._mix = rows @ self._mix[:m, :m], np.eye(len(self.Z))
         for first in range(0, self._layout.size, _COLUMNS):
             block = self.Z[:, first : first + _COLUMNS]
-            block[:kept] = rows @ block[:m]
+            block[:kept] = stored @ block[:m]
         self._sketches[:kept] = rows @ self._sketches[:m]
         self.images[:, :kept] = rows @ self.images[:, :m]
         self.count = kept
@@ -94,6 +101,7 @@ class Basis:
         """For so many vectors, if there is less."""
         if (more := capacity - len(self.Z)) > 0:
             self.Z.resize((capacity, self._layout.size), refcheck=False)  # Without a second copy.
+            self._mix = linalg.block_diag(self._mix, np.eye(more))
             self._sketches = np.pad(self._sketches, ((0, more), (0, 0)))
             self.images = np.pad(self.images, ((0, 0), (0, more), (0, 0)))
 
@@ -103,6 +111,19 @@ class Basis:
         for K, argument in zip(self.matrices, arguments, strict=False):
             self._layout.add_product(K, argument, out)
         np.negative(out, out=out)
+
+    def _products(self, z: np.ndarray) -> np.ndarray:
+        products = np.zeros((len(self.matrices), len(z)))
+        for K, product in zip(self.matrices, products, strict=True):
+            self._layout.add_product(K, z, product)
+        return products
+
+    def _joins(
+        self, known: np.ndarray, length: float, sketch: np.ndarray, images: np.ndarray
+    ) -> np.ndarray:
+        self._sketches[self.count], self.images[:, self.count] = sketch / length, images / length
+        self.count += 1
+        return np.append(known, length)
 
     def _to_sum(self, z: np.ndarray, products: np.ndarray) -> list[np.ndarray]:
         """What else to sum over the ranks for a new vector, in the same exchange."""
@@ -119,6 +140,8 @@ class GalerkinBasis(Basis):
         reduced: For each matrix K, ``Z K Z^T``.
         projected: The products with the vectors of the rows last given to `project`.
     """
+
+    _skew = 0.0  # The rows of Z are the vectors themselves.
 
     def __init__(self, operators: Operators, dofs: np.ndarray, capacity: int, bins: int) -> None:
         super().__init__(operators, dofs, capacity, bins)

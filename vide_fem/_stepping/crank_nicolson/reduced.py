@@ -27,10 +27,10 @@ from .stepper import Step, Stepper
 _FROM = 3_000  # Dofs. Below, a back-solve is cheaper than the projection.
 _LEAST_RTOL = 1e-11  # Below, rounding gives every step a direction of its own.
 _BINS = 1021  # Of the sketches. A prime, so that it is no period of a mesh.
-_ROOM = 16  # For new vectors, after a cut.
-_FIRST = 48  # The room at the start.
+_ROOM = 12  # For new vectors, after a cut.
+_FIRST = 32  # The room at the start.
 _TRUSTED = 64  # Steps after which the true residual is formed in any case.
-_DEPTH = 0.1  # A solve that goes this far below the tolerance gives a vector that lasts longer.
+_DEPTH = 0.25  # A solve that goes this far below the tolerance gives a vector that lasts longer.
 _STALE = 1.03  # The change in the coefficients up to which that solve keeps its matrix.
 _RIDGE = 1e-14  # Of the diagonal. It keeps the least squares from being singular.
 _LOST = 1e-4  # Of rtol: what a cut of the basis may change.
@@ -147,7 +147,8 @@ class ReducedStepper(Stepper):
         """Move to the least defect within the basis. Returns whether that is ``allowed``."""
         basis, owed, comm = self._basis, self._owed[step], self.system.comm
         c = (step.end - step.start) * basis.merge @ step.c
-        images = np.tensordot(c, basis.images[:, : basis.count], 1)
+        used = basis.images[:, : basis.count]
+        images = (c @ used.reshape(len(c), -1)).reshape(used.shape[1:])
         gram, answer = images @ images.T, np.zeros(basis.count + 1)
         gram[np.diag_indices(basis.count)] *= 1 + _RIDGE
         with contextlib.suppress(np.linalg.LinAlgError):
