@@ -1,9 +1,7 @@
 """Time one solver on one problem, and print the result as JSON. `run.py` calls this."""
 
-import ctypes
 import dataclasses
 import json
-import os
 import sys
 import time
 import warnings
@@ -16,12 +14,6 @@ import numpy as np
 import baselines
 from problems import Benchmark, Creep, Year
 from timing import peak_bytes
-
-
-def collectives():
-    """The calls so far, if they are being counted."""
-    counting = "collectives" in os.environ.get("LD_PRELOAD", "")
-    return ctypes.c_long.in_dll(ctypes.CDLL(None), "collectives").value if counting else 0
 
 
 def package(problem, T, steps=None, tol=None, scheme=None, source="exact", rtol=None, options=""):
@@ -37,11 +29,10 @@ def package(problem, T, steps=None, tol=None, scheme=None, source="exact", rtol=
 def run(name, benchmark, settings):
     problem, comm, extra = benchmark.problem(), MPI.COMM_WORLD, {}
     comm.barrier()
-    began, calls = time.perf_counter(), collectives()
+    began = time.perf_counter()
     if name == "vide_fem":
         result = package(problem, benchmark.T, **settings)
         u, extra = result.u, dataclasses.asdict(result.stats)
-        extra["collectives"] = collectives() - calls
     elif name == "l1":
         *_, (_, u) = baselines.l1(problem, factor=benchmark.factor, **settings)
     else:  # The default grading for the benchmark's kernels.

@@ -24,6 +24,8 @@ SCHEMES = {"CN, 64 steps": {"steps": 64}, "Galerkin, 1e-4": {"tol": 1e-4}}
 SOLVERS = {
     "GAMG as PETSc sets it": "pc_type=gamg",
     "hypre": "pc_type=hypre",
+    "hypre, coarsening fast": "pc_type=hypre pc_hypre_boomeramg_coarsen_type=HMIS "
+    "pc_hypre_boomeramg_interp_type=ext+i pc_hypre_boomeramg_P_max=4 pc_hypre_boomeramg_agg_nl=1",
     "MUMPS": "pc_type=cholesky pc_factor_mat_solver_type=mumps",
     "PETSc's Cholesky": "pc_type=cholesky pc_factor_mat_solver_type=petsc "
     "pc_factor_mat_ordering_type=nd",
@@ -137,13 +139,7 @@ def command():
 
 
 def ranks():
-    for name, grid in SCHEMES.items():
-        for size in (1, 2, 4, 8):
-            run = ours(Benchmark(512), ranks=size, counting=True, **grid)
-            calls = f"{run['collectives'] / run['steps']:.0f} collective calls"
-            what = f"512^2, {name}, {size} rank(s): iterations a step"
-            report(what, run["iterations"] / run["steps"], calls)
-    scaling.memory_of_rank_0()
+    scaling.over_ranks()
 
 
 def solvers():

@@ -25,23 +25,12 @@ def peak_bytes():
 
 
 @functools.cache
-def counter():
-    """The library that counts collective calls."""
-    library = (OUT / "collectives.so").absolute()
-    subprocess.run(["mpicc", "-shared", "-fPIC", HERE / "collectives.c", "-o", library], check=True)
-    return library
-
-
-@functools.cache
-def measure(name, benchmark, ranks=1, counting=False, **settings):
+def measure(name, benchmark, ranks=1, **settings):
     fields = dataclasses.asdict(benchmark)
     command = [sys.executable, HERE / "measure.py", name, type(benchmark).__name__]
     command += map(json.dumps, (fields, settings))
-    command[:0], runs = (
-        launcher(ranks) + (["env", f"LD_PRELOAD={counter()}"] if counting else []),
-        [],
-    )
-    while not runs or (len(runs) < 3 and runs[0]["seconds"] < BRIEF and not counting):
+    command, runs = launcher(ranks) + command, []
+    while not runs or (len(runs) < 3 and runs[0]["seconds"] < BRIEF):
         output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True)
         runs.append(json.loads(output.stdout.splitlines()[-1]))
     figures = min(runs, key=lambda run: run["seconds"])
