@@ -1,7 +1,8 @@
-"""The errors that the package raises, and the check on numbers that all layers share."""
+"""The errors that the package raises, and the checks that all layers share."""
 
 import math
 import numbers
+from pathlib import Path
 
 
 class InputError(ValueError):
@@ -26,6 +27,11 @@ class Interrupted(SolveError):
     """
 
     signal: int = 0
+
+
+def unwritten(path: Path, error: OSError) -> OSError:
+    """The error of a failed write, with the name of its file."""
+    return OSError(error.errno, f"Cannot write ({error.strerror})", str(path))
 
 
 def real(name: str, value: object) -> float:

@@ -14,7 +14,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from .._errors import InputError
+from .._errors import InputError, unwritten
 from .._space.locks import Taken, locked
 from .._space.parallel import on_root
 
@@ -63,7 +63,7 @@ def replacing(path: Path, comm: MPI.Comm = MPI.COMM_SELF) -> Iterator[Path]:
         yield partial
         on_root(comm, put_in_place)
     except OSError as error:
-        raise OSError(error.errno, f"Cannot write ({error.strerror})", str(path)) from None
+        raise unwritten(path, error) from None
     finally:
         if comm.rank == 0:
             with contextlib.suppress(OSError):

@@ -14,6 +14,8 @@ import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
+from .._errors import unwritten
+
 _SILENCE = 20.0  # Seconds with no sign of life, after which a holder is dead.
 # A thread would fall silent while PETSc holds the interpreter.
 _HEARTBEAT = """trap "" INT TERM USR1 HUP
@@ -65,7 +67,7 @@ def _create(path: Path, text: str) -> bool:
         os.write(descriptor, text.encode())
     except OSError as error:
         path.unlink()
-        raise OSError(error.errno, f"Cannot write ({error.strerror})", str(path)) from None
+        raise unwritten(path, error) from None
     finally:
         os.close(descriptor)
     return True

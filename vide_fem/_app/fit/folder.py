@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from ..._errors import InputError
+from ..._errors import InputError, unwritten
 from ..files import write_text
 from ..output.summary import changes
 
@@ -56,9 +56,7 @@ class Journal:
                 file.flush()
                 os.fsync(file.fileno())
         except OSError as error:
-            raise OSError(
-                error.errno, f"Cannot write ({error.strerror})", str(self._path)
-            ) from None
+            raise unwritten(self._path, error) from None
 
 
 def _whole_lines(path: Path) -> list[dict[str, Any]]:

@@ -13,7 +13,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import mesh
 
-from ..._errors import InputError, real
+from ..._errors import InputError, real, unwritten
 from ..._space.parallel import on_root, warn_once
 from ..._space.shared_files import agreed
 from ..._space.spread import Picking, starts_of
@@ -136,9 +136,7 @@ class FieldWriter:
                 file.write(text)
                 os.fsync(file.fileno())
         except OSError as error:
-            raise OSError(
-                error.errno, f"Cannot write ({error.strerror})", str(self._path)
-            ) from None
+            raise unwritten(self._path, error) from None
 
 
 def _encoded_mesh(field: Sampled, numbering: Any, comm: MPI.Comm) -> list[Text | str]:

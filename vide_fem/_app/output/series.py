@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from ..._errors import InputError, positive
+from ..._errors import InputError, positive, unwritten
 from ..._space.parallel import on_root
 from ..._space.problem.spaces import width
 from ..._stepping.state import State
@@ -166,9 +166,7 @@ class SeriesWriter:
                     rest = rest[file.write(rest) :]
             except OSError as error:
                 file.truncate(size)  # Half a number would read as a wrong one.
-                raise OSError(
-                    error.errno, f"Cannot write ({error.strerror})", str(self._path)
-                ) from None
+                raise unwritten(self._path, error) from None
 
     def _keep_rows(self, state: State, header: str) -> float:
         """Cut the file before the state's time. Returns that of the last row that stays."""
