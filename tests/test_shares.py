@@ -99,6 +99,23 @@ def test_a_converted_mesh_is_the_same_mesh(folder, monkeypatch, name, refine):
         assert len(cells_of(file.read_mesh())) << 2 * refine == len(cells_of(alone.mesh))
 
 
+@pytest.mark.parametrize(
+    ("kind", "points", "cells"),
+    [
+        ("line3", [[i, i * i, i % 3] for i in range(7)], [[0, 2, 1], [2, 4, 3], [4, 6, 5]]),
+        ("line", [[0, 0, 0], [1, 0, 0], [2, 1, 0], [2, -1, 0]], [[0, 1], [1, 2], [1, 3]]),
+        ("quad8", [[0, 0], [2, 0], [2, 2], [0, 2], [1, -0.2], [2, 1], [1, 2], [0, 1]], [range(8)]),
+        ("hexahedron", [[i % 2, i // 2 % 2, i // 4] for i in range(8)], [[0, 1, 3, 2, 4, 5, 7, 6]]),
+    ],
+    ids=["curved", "branching", "serendipity", "brick"],
+)
+def test_other_cells_are_converted(folder, kind, points, cells):
+    source = meshio.Mesh(np.array(points, dtype=float), [(kind, np.array(cells))])
+    on_root(COMM, lambda: source.write(folder / "m.vtu"))
+    cli("mesh", folder / "m.vtu", "--to", folder / "m.xdmf")
+    assert_same(vf.read_mesh(folder / "m.xdmf"), vf.read_mesh(folder / "m.vtu", MPI.COMM_SELF))
+
+
 def test_a_conversion_replaces_nothing_unasked(folder, capsys, monkeypatch):
     source, path = ROOT / "meshes/lshape.msh", folder / "m.xdmf"
     monkeypatch.setattr("vide_fem._app.commands.mesh._list", lambda *_: None)
