@@ -31,7 +31,7 @@ class Inspection:
     """Raises ValueError for a mesh on which nothing can be solved.
 
     Attributes:
-        branches: Whether more than two cells meet at some facet.
+        meeting: The most cells that meet at a facet.
         outer: The corners of the facets that have one cell.
     """
 
@@ -42,7 +42,7 @@ class Inspection:
         self._cell = np.repeat(np.arange(len(mesh.cells)), len(local))
         self._which = unique_rows(np.sort(self._facets, axis=1))[1]
         self._uses = np.bincount(self._which)[self._which]
-        self.branches = bool(self._uses.max() > 2)
+        self.meeting = int(self._uses.max())
         self.outer = self._facets[self._uses == 1]
         self._check_neighbours()
         self._signs, self._twisted = self._jacobians()

@@ -24,7 +24,11 @@ class Groups:
 
 @dataclass
 class CleanMesh:
-    """A whole mesh, or a rank's share: a run of the points, and any of the cells and facets."""
+    """A whole mesh, or a rank's share: a run of the points, and any of the cells and facets.
+
+    Attributes:
+        meeting: The most cells at a facet of the whole mesh, before any refinement.
+    """
 
     shape: str
     degree: int
@@ -32,7 +36,11 @@ class CleanMesh:
     cells: np.ndarray
     groups: Groups
     notes: list[str]
-    branches: bool = False
+    meeting: int = 2
+
+    @property
+    def branches(self) -> bool:
+        return self.meeting > 2
 
 
 def clean(raw: RawMesh) -> CleanMesh:

@@ -34,7 +34,7 @@ def write_xdmf(domain: Domain, notes: list[str], path: Path, data: Path, data_na
     marks[domain.cell_tags.indices] = domain.cell_tags.values
     facets = corners_of(mesh, dim - 1, domain.facet_tags.indices)
     meeting = np.diff(mesh.topology.connectivity(dim - 1, dim).offsets)
-    stamp = {"format": FORMAT, "notes": notes, "branches": bool(meeting.max() > 2)}
+    stamp = {"format": FORMAT, "notes": notes, "meeting": int(meeting.max())}
     for name, groups in (("cell_tags", regions), ("facet_tags", boundaries)):
         stamp[name] = [
             [x.name, x.number and int(x.number), list(map(int, y))] for x, y in groups.items()

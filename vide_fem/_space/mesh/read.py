@@ -107,8 +107,10 @@ def _built(
         own = refined(comm, own, refine)
     if scale != 1 and not 1e-50 < scale * np.ptp(extremes(comm, own.points), axis=0).max() < 1e50:
         raise InputError(f"scale = {scale:g} gives the mesh no usable size. Check it.")
-    # DOLFINx takes a facet that two cells of one rank share to be no other rank's.
-    ranks = np.full((len(own.cells), 1), comm.rank) if own.branches else None
+    # DOLFINx takes a facet that two cells of one rank share to be no other rank's, and ParMETIS
+    # fails on cells without neighbours.
+    staying = own.branches or (own.meeting == 1 and not refine)
+    ranks = np.full((len(own.cells), 1), comm.rank) if staying else None
     return own, create_mesh(
         comm, own.shape, own.degree, own.cells, own.points * scale, ranks, own.branches
     )
@@ -141,7 +143,7 @@ def _load(path: Path, boundaries: Path | None, tags: str | None) -> CleanMesh:
             result = clean(raw)
             inspection = Inspection(result)
             result.notes += inspection.findings()
-        return dataclasses.replace(result, branches=inspection.branches)
+        return dataclasses.replace(result, meeting=inspection.meeting)
     except InputError:
         raise
     except Exception as error:  # The readers of a damaged file fail in many ways.

@@ -40,7 +40,8 @@ def read_shares(
             raw.blocks, raw.notes = raw.blocks + other.blocks, raw.notes + other.notes
         own = _cleaned(comm, raw)
         if converted:
-            own.branches = bool(file.stamp and file.stamp["branches"])
+            assert file.stamp is not None
+            own.meeting = file.stamp["meeting"]
             _require(comm.size == 1 or not own.branches)
         else:
             _require(own.degree == 1 and own.shape != "interval")
@@ -132,7 +133,7 @@ def _inspect(comm: MPI.Comm, own: CleanMesh) -> None:
         _require(np.all(np.diff(np.sort(cells, axis=1))))
         if len(cells):
             inspection = Inspection(dataclasses.replace(own, points=points, cells=cells))
-            _require(not inspection.branches and not any(inspection.folds()))
+            _require(inspection.meeting <= 2 and not any(inspection.folds()))
             outer = inspection.outer
             outer = outer[holders(starts, numbers[outer].min(axis=1)) == comm.rank]
     rims = comm.gather((numbers[outer], points[outer]), root=0)
