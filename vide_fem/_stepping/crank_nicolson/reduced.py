@@ -31,7 +31,6 @@ _ROOM = 12  # For new vectors, after a cut.
 _FIRST = 32  # The room at the start.
 _TRUSTED = 64  # Steps after which the true residual is formed in any case.
 _DEPTH = 0.25  # A solve that goes this far below the tolerance gives a vector that lasts longer.
-_STALE = 1.03  # The change in the coefficients up to which that solve keeps its matrix.
 _RIDGE = 1e-14  # Of the diagonal. It keeps the least squares from being singular.
 _LOST = 1e-4  # Of rtol: what a cut of the basis may change.
 
@@ -134,9 +133,10 @@ class ReducedStepper(Stepper):
                     self._move(step, basis.add(correction))
                     owed.sketch = basis.of_residual(step.defect[None])[0]
                 break
-            if self._solved_with is None or drift(step.c, self._solved_with) > _STALE:
-                self._solved_with = step.c.copy()
-            solver.solve(self._solved_with, _DEPTH * tolerance, self.rtol, norm)
+            aim, kept = _DEPTH * tolerance, self._solved_with
+            if kept is None or drift(step.c, kept) > 1 + aim / norm:  # An older matrix would miss.
+                kept = self._solved_with = step.c.copy()
+            solver.solve(kept, aim, self.rtol, norm)
             basis.add(solver.x)
             if self._project(step, tolerance * k):
                 break
