@@ -147,12 +147,12 @@ def solvers():
 
     for (cells, size), (name, grid) in itertools.product([(256, 1), (512, 2)], SCHEMES.items()):
         usual = ours(Benchmark(cells), ranks=size, **grid)
-        rough = " ksp_rtol=0.2" * ("tol" in grid)  # As for the package's own choice.
         for solver, options in SOLVERS.items():
             needed = [x for x in ("hypre", "mumps") if x in options]
             if all(map(PETSc.Sys.hasExternalPackage, needed)) and (
                 size == 1 or "=petsc" not in options
             ):
+                rough = " ksp_rtol=0.2" * ("tol" in grid and "cholesky" not in options)  # As ours.
                 run = ours(Benchmark(cells), ranks=size, options=options + rough, **grid)
                 compare(f"{cells}^2, {size} rank(s), {name}: {solver} / default", run, usual)
 

@@ -49,6 +49,10 @@ class Block:
     nodes: np.ndarray
     groups: dict[Group, np.ndarray] = field(default_factory=dict)
 
+    def add(self, group: Group, rows: np.ndarray) -> None:
+        """Let a group have these rows too."""
+        self.groups[group] = np.union1d(rows, self.groups.get(group, rows))
+
     def tag(self, values: np.ndarray, names: dict[int, str], ungrouped: int | None) -> None:
         """Make a group of the elements that share a value."""
         order = np.argsort(values, kind="stable")

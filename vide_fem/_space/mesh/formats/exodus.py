@@ -64,8 +64,7 @@ def read_exodus(path: Path) -> RawMesh:
                     raise ValueError(f"the side set {group} has a side {side + 1}, which is none")
                 rows = elements[own & (numbers == side)] - start
                 if shell and side < 2:
-                    face = Group(group.name or f"side set {group.number}", None)
-                    block.groups[face] = np.union1d(rows, block.groups.get(face, rows))
+                    block.add(Group(group.name or f"side set {group.number}", None), rows)
                 else:
                     raw.blocks.append(sides(block, rows, list(map(int, known[side])), group))
     for i, group in _groups(data, "ns", "node_ns"):

@@ -58,7 +58,7 @@ def read_unv(path: Path) -> RawMesh:
             group = Group(name, None)
             for labels, block in labelled:
                 if len(rows := np.flatnonzero(np.isin(labels, members[kinds == _ELEMENT]))):
-                    block.groups[group] = np.union1d(rows, block.groups.get(group, rows))
+                    block.add(group, rows)
             if np.all(kinds == _NODE):
                 raw.node_sets[group] = np.flatnonzero(np.isin(heads[:, 0], members))
     return in_vtk_order(raw)

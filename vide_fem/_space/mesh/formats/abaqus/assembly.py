@@ -157,8 +157,7 @@ class _Mesh:
                     or side in ("SPOS", "SNEG")
                     or (not side and self._is_skin(block))
                 ):
-                    own = self._apart(group, kind) if self._is_skin(block) else group
-                    block.groups[own] = np.union1d(rows, block.groups.get(own, rows))
+                    block.add(self._apart(group, kind) if self._is_skin(block) else group, rows)
                 else:
                     self.raw.blocks += self._sides(block, rows, side, group)
 
