@@ -125,8 +125,9 @@ def test_the_slurm_script_requeues_only_a_stopped_run(status, count, again):
 @pytest.mark.parametrize("machine", ["this", "another"])
 def test_a_lock_holds_for_as_long_as_its_process_lives(tmp_path, monkeypatch, machine):
     path = tmp_path / "lock"
-    script = f"""import pathlib, runpy, time
-with runpy.run_path({locks.__file__!r})["locked"](pathlib.Path({str(path)!r}), False):
+    script = f"""import pathlib, time
+from vide_fem._space.locks import locked
+with locked(pathlib.Path({str(path)!r}), False):
     print(flush=True)
     time.sleep(60)"""
     holder = launch("-c", script)
