@@ -7,11 +7,13 @@ import time
 
 import vide_fem as vf
 from vide_fem._app.study.points import parse_vary
+from vide_fem._space import threads
 
 import pytest
+import threadpoolctl
 
 from cases import EXACT, cli, rows, run, save
-from helpers import ROOT, finish, launch, python
+from helpers import ROOT, Space, finish, launch, python
 
 pytestmark = pytest.mark.serial
 SCRIPTS = ROOT / "tests/sweep_scripts.py"
@@ -135,6 +137,27 @@ def test_an_exception_on_one_rank_of_a_group_hangs_nobody(tmp_path):
     table = rows(tmp_path / "results.csv")
     assert [row["status"] for row in table] == ["failed", "ok", "failed", "ok"]
     assert table[0]["reason"] == "KeyError: 'after the collective calls'"
+
+
+@pytest.mark.parametrize(("chosen", "in_steps"), [("", 1), ("2", 2)])
+def test_one_rank_steps_on_one_blas_thread_and_leaves_the_others_to_its_caller(
+    monkeypatch, tmp_path, chosen, in_steps
+):
+    for name in threads._CHOSEN:
+        monkeypatch.setenv(name, chosen)
+    monkeypatch.setattr(threads, "_pools", threads._pools.__wrapped__)
+    pools, inside = threadpoolctl.ThreadpoolController().select(user_api="blas"), set()
+
+    def most():
+        return max(x["num_threads"] for x in pools.info())
+
+    saving = vf.Checkpoints(tmp_path / "c", 0, before_saving=lambda: inside.add(most()))
+    with pools.limit(limits=2):
+        if most() == 1:
+            pytest.skip("This BLAS has no threads.")
+        states = vf.steps(Space([8]).problem(), vf.Graded(1.0, 3), checkpoints=saving)
+        assert {most() for _ in states} | {most()} == {2}
+    assert inside == {in_steps}
 
 
 def test_ranks_use_one_blas_thread():

@@ -11,6 +11,7 @@ from ._app.study.converge import converge
 from ._app.study.sweep import merge_sweep, sweep
 from ._errors import InputError, Interrupted, SolveError
 from ._space import parallel as _parallel
+from ._space import threads as _threads
 from ._space.mesh.box import box_domain
 from ._space.mesh.domain import Domain
 from ._space.mesh.read import read_mesh
@@ -69,5 +70,5 @@ __all__ = [
     "sweep",
 ]
 
-_parallel.one_blas_thread_per_rank()
+_threads.limit_under_mpirun()
 _parallel.end_job_on_uncaught_error()

@@ -11,6 +11,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 from .._errors import InputError, Interrupted, SolveError
+from .._space.threads import OneThread
 from .._version import __version__
 from .commands import COMMANDS
 
@@ -24,7 +25,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             stack.enter_context(contextlib.redirect_stderr(io.StringIO()))
         args = _parser().parse_args(arguments)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), contextlib.closing(OneThread()):
             warnings.showwarning = lambda text, *_, **__: print(f"Warning: {text}", file=sys.stderr)
             return args.command(args, comm)
     except InputError as error:

@@ -13,7 +13,6 @@ from typing import TypeVar, cast
 from mpi4py import MPI
 
 import numpy as np
-import threadpoolctl
 
 T = TypeVar("T")
 
@@ -108,16 +107,6 @@ def job_memory(comm: MPI.Comm) -> int:
     with contextlib.suppress(OSError, ValueError), open("/sys/fs/cgroup/memory.max") as file:
         total = min(total, int(file.read()))
     return sum(dict(comm.allgather((MPI.Get_processor_name(), total))).values())
-
-
-def one_blas_thread_per_rank() -> None:
-    """Under mpirun, keep BLAS from starting a thread per core on every rank.
-
-    A thread count that the user has set in the environment is left as it is.
-    """
-    chosen = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
-    if MPI.COMM_WORLD.size > 1 and not any(os.environ.get(name) for name in chosen):
-        threadpoolctl.threadpool_limits(1, user_api="blas")
 
 
 def end_job_on_uncaught_error() -> None:

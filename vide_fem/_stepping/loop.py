@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from .._errors import InputError, SolveError, real
 from .._space.problem.problem import Problem
+from .._space.threads import OneThread
 from .._time.grids import Adaptive, Graded
 from .checkpoints.interruptions import Interruptions
 from .checkpoints.keeper import Checkpoints, Keeper
@@ -86,6 +87,7 @@ def _states(
     if checkpoints is not None and not isinstance(checkpoints, Checkpoints):
         raise InputError(f"checkpoints must be Checkpoints(path), not {checkpoints!r}.")
     with contextlib.ExitStack() as stack:
+        threads = stack.enter_context(contextlib.closing(OneThread()))
         keeper, away = None, contextlib.nullcontext
         if checkpoints is not None:
             signals = stack.enter_context(Interruptions())
@@ -101,7 +103,7 @@ def _states(
                 bar.update(run.method.fraction, f"step {n}, t = {t:.4g}")
             if done or needed(t):
                 run.system.show(t, run.piece.last)
-                with away():
+                with away(), threads.lifted():
                     yield State(run, run.piece, t, run.piece.last)
             try:
                 if keeper is not None:
