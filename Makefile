@@ -26,7 +26,7 @@ lint:
 	$(ENV) --with lint,test python3 -m ruff format --check .
 	$(ENV) --with lint,test python3 -m mypy
 
-# All groups take about an hour. Choose some with: make bench ONLY="accuracy large"
+# All groups take about two hours. Choose some with: make bench ONLY="accuracy large"
 bench:
 	$(ENV) --with gmsh$(if $(filter rivals,$(ONLY)),$(COMMA)rivals) python3 benchmarks/run.py $(ONLY)
 

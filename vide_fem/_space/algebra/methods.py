@@ -103,7 +103,7 @@ def methods_for(
         # Chebyshev smoothing leaves a rough residual, which spoils the next guess: it takes three
         # times the iterations. It is safe for any positive definite matrix, so it comes second.
         sweep: dict[str, Any] = {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": 1}
-        if brief:  # A third less set-up, for a tenth more cycles.
+        if brief:  # A third less set-up, for a tenth more cycles, or half more in elasticity.
             sweep["pc_gamg_aggressive_square_graph"] = False
             sweep |= (
                 {"pc_gamg_esteig_ksp_type": "cg", "pc_gamg_esteig_ksp_max_it": 5}
