@@ -132,8 +132,9 @@ def large_run(cells):
 def kill_and_resume(cells, pids):
     """Host b dies in the middle of a checkpoint, and then goes on as rank 0."""
     out = SHARED / "killed"
-    running = start(*job(cells, out, "--set", "output.checkpoint_interval=3"))
-    while not all((out / f"checkpoint.zip{x}").exists() for x in ("", ".partial")):
+    running = start(*job(cells, out, "--set", f"output.checkpoint_interval={cells / 512}"))
+    # The first checkpoint may be that of step 0, so wait for the third.
+    while not all((out / f"checkpoint.zip{x}").exists() for x in (".previous", "", ".partial")):
         assert running.poll() is None, running.communicate()[0]
         time.sleep(0.001)
     shell(f"{ENTER} {pids[B]} sh -c 'kill -KILL -1'")
