@@ -69,7 +69,7 @@ def over_ranks():
 def watched():
     from mpi4py import MPI
     from vide_fem._app.cli import main
-    from vide_fem._stepping.run import Run
+    from vide_fem._engines.run import Run
 
     calls, advance, counts = ctypes.c_long.in_dll(ctypes.CDLL(None), "collectives"), Run.advance, []
 

@@ -7,7 +7,7 @@ import pytest
 from helpers import ROOT
 
 pytestmark = pytest.mark.serial
-LAYERS = ["_time", "_space", "_stepping", "_app"]
+LAYERS = ["_time", "_space", "_solvers", "_equation", "_engines", "_app"]
 
 
 def imports(path):
@@ -32,7 +32,7 @@ def test_layers(layer):
 
 
 def test_only_the_list_of_schemes_knows_their_folders():
-    folder, schemes = ROOT / "vide_fem/_stepping", {"crank_nicolson", "galerkin"}
+    folder, schemes = ROOT / "vide_fem/_engines", {"crank_nicolson", "galerkin"}
     for path in folder.rglob("*.py"):
         known = {part for name in imports(path) for part in name} & schemes
         assert known <= {path.parent.name} or path == folder / "schemes.py", path

@@ -2,8 +2,8 @@
 
 import vide_fem as vf
 from mpi4py import MPI
+from vide_fem._engines.crank_nicolson import reduced
 from vide_fem._space.parallel import on_root
-from vide_fem._stepping.crank_nicolson import reduced
 
 import numpy as np
 import pytest

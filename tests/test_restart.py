@@ -77,7 +77,7 @@ KILLED_WHILE_WRITING = """
 import itertools, os, sys
 from mpi4py import MPI
 from vide_fem._app.cli import main
-from vide_fem._stepping.checkpoints import zipped
+from vide_fem._engines.checkpoints import zipped
 
 def fatal(comm, path, parts, write=zipped.write_parts, calls=itertools.count()):
     def half():

@@ -91,7 +91,7 @@ def test_a_signal_while_the_libraries_load(tmp_path):
 
 
 def test_signals_after_a_loop_is_left(tmp_path, monkeypatch):
-    from vide_fem._stepping.checkpoints import interruptions
+    from vide_fem._engines.checkpoints import interruptions
 
     monkeypatch.setattr(interruptions, "_ECHO", 0.05)
     monkeypatch.setattr(interruptions, "_ABANDONED", 0.1)

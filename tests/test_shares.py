@@ -8,10 +8,10 @@ from mpi4py import MPI
 from vide_fem._app.output import flat, vtu
 from vide_fem._app.output.fields import read_field
 from vide_fem._app.output.sampling import Sampler
+from vide_fem._engines.checkpoints import zipped
 from vide_fem._space.compat import corners_of, geometry_dofmap
 from vide_fem._space.mesh import read
 from vide_fem._space.parallel import on_root
-from vide_fem._stepping.checkpoints import zipped
 
 import dolfinx
 import meshio

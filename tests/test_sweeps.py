@@ -172,7 +172,7 @@ def test_ranks_use_one_blas_thread():
 
 def test_meshes_and_unchanged_matrices_are_reused(tmp_path, monkeypatch):
     from vide_fem._app.case import build
-    from vide_fem._space.algebra import matrices
+    from vide_fem._space import matrices
 
     made = []
     for module, name in ((matrices, "Matrix"), (build, "domain_of")):

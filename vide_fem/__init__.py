@@ -9,6 +9,12 @@ from ._app.output.series import SeriesWriter
 from ._app.simulation import Simulation
 from ._app.study.converge import converge
 from ._app.study.sweep import merge_sweep, sweep
+from ._engines.checkpoints.keeper import Checkpoints
+from ._engines.crank_nicolson.scheme import CrankNicolson
+from ._engines.galerkin.scheme import DiscontinuousGalerkin
+from ._engines.loop import solve, steps
+from ._engines.state import Result, State
+from ._engines.stats import Stats
 from ._errors import InputError, Interrupted, SolveError
 from ._space import parallel as _parallel
 from ._space import threads as _threads
@@ -18,12 +24,6 @@ from ._space.mesh.read import read_mesh
 from ._space.problem.clock import TimeSeries
 from ._space.problem.manufactured import manufacture
 from ._space.problem.problem import Dirichlet, Problem
-from ._stepping.checkpoints.keeper import Checkpoints
-from ._stepping.crank_nicolson.scheme import CrankNicolson
-from ._stepping.galerkin.scheme import DiscontinuousGalerkin
-from ._stepping.loop import solve, steps
-from ._stepping.state import Result, State
-from ._stepping.stats import Stats
 from ._time.grids import Adaptive, Graded
 from ._time.kernels import Kernel, PronyKernel, TemperedKernel
 from ._time.mittag_leffler import MittagLefflerKernel

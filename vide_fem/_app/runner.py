@@ -10,11 +10,11 @@ from mpi4py import MPI
 
 import numpy as np
 
+from .._engines.checkpoints.keeper import Checkpoints, Replacing
+from .._engines.schemes import as_data
+from .._engines.state import State
 from .._errors import InputError, Interrupted, SolveError
 from .._space.parallel import on_root
-from .._stepping.checkpoints.keeper import Checkpoints, Replacing
-from .._stepping.schemes import as_data
-from .._stepping.state import State
 from .case.build import Builder
 from .case.case import Case, naming
 from .files import exclusive, protect, read_json, write_json

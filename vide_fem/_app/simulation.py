@@ -7,10 +7,10 @@ from typing import Any
 
 from mpi4py import MPI
 
+from .._engines.loop import steps
+from .._engines.state import State
 from .._errors import InputError, real
 from .._space.problem.problem import Problem
-from .._stepping.loop import steps
-from .._stepping.state import State
 from .output.series import STATISTICS, Recorder, SeriesWriter
 
 _RECORDED = ("probes", "fluxes", "exact", *STATISTICS)

@@ -7,10 +7,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from ..._engines.galerkin.scheme import MAX_DEGREE as MAX_TIME_DEGREE
+from ..._engines.scheme import Scheme
+from ..._engines.schemes import SCHEMES
 from ..._errors import InputError
-from ..._stepping.galerkin.scheme import MAX_DEGREE as MAX_TIME_DEGREE
-from ..._stepping.scheme import Scheme
-from ..._stepping.schemes import SCHEMES
 from ..._time.grids import Adaptive, Graded
 from .expressions import suggestion
 from .geometry import mesh_keys

@@ -6,8 +6,8 @@ from importlib import resources
 
 from mpi4py import MPI
 
+from ..._engines.checkpoints.interruptions import Interruptions
 from ..._environment import HELD_SIGNALS
-from ..._stepping.checkpoints.interruptions import Interruptions
 from ..case.case import Case
 from ..runner import run_case
 from .common import document_of, mention_unused, say, set_names

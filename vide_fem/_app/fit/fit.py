@@ -18,7 +18,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ..._errors import InputError
-from ..._space.algebra.matrices import reusing_matrices
+from ..._space.matrices import reusing_matrices
 from ..._space.parallel import on_root, together
 from ..._time.grids import Adaptive, Graded, given_times
 from ..files import exclusive, protect, write_json

@@ -10,10 +10,10 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..._engines.nodes import anchors
+from ..._engines.schemes import SCHEMES, as_data
+from ..._engines.state import State
 from ..._errors import SolveError
-from ..._stepping.nodes import anchors
-from ..._stepping.schemes import SCHEMES, as_data
-from ..._stepping.state import State
 from ..._time.grids import Adaptive, Replay
 from ..simulation import Simulation, Timed, states
 from ..study.team import Team

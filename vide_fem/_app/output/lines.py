@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from dolfinx import mesh
 
+from ..._engines.state import State
 from ..._errors import InputError
 from ..._space.measure.probes import Probes, as_points
 from ..._space.parallel import on_root, warn_once
-from ..._stepping.state import State
 from ..files import csv_line, write_text
 from .series import read_columns
 

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
+from ..._engines.state import State
 from ..._errors import InputError, positive, unwritten
 from ..._space.parallel import on_root
 from ..._space.problem.spaces import width
-from ..._stepping.state import State
 from ..files import csv_line
 
 MAX_ROWS = 10_000_000

@@ -14,11 +14,11 @@ import numpy as np
 from dolfinx import fem
 from scipy import optimize
 
+from ..._engines.nodes import grading
+from ..._engines.state import State
 from ..._errors import InputError
-from ..._space.algebra.matrices import reusing_matrices
+from ..._space.matrices import reusing_matrices
 from ..._space.parallel import on_root
-from ..._stepping.nodes import grading
-from ..._stepping.state import State
 from ..._time.grids import Graded
 from ..files import csv_line, write_text
 from ..simulation import as_simulation, states

@@ -8,8 +8,8 @@ import uuid
 from pathlib import Path
 from typing import Any
 
+from ..._engines.checkpoints.migrate import FORMAT_1_SCHEME
 from ..._errors import InputError
-from ..._stepping.checkpoints.migrate import FORMAT_1_SCHEME
 from ..files import csv_line, read_json, write_json, write_text
 from ..output.summary import changes, versions
 from .points import Point

@@ -12,11 +12,11 @@ from mpi4py import MPI
 
 from threadpoolctl import threadpool_limits
 
+from ..._engines.progress import Progress
+from ..._engines.schemes import choose
 from ..._errors import InputError
-from ..._space.algebra.matrices import reusing_matrices
+from ..._space.matrices import reusing_matrices
 from ..._space.parallel import on_root
-from ..._stepping.progress import Progress
-from ..._stepping.schemes import choose
 from ..simulation import Simulation, Timed, built_on, series_writer, states
 from .charts import plot_sweep, plot_sweep_series
 from .folder import Folder

@@ -10,10 +10,10 @@ import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
+from ..._equation.operators import Operators
 from ..._errors import InputError
-from ..algebra.matrices import Matrix, assemble
-from ..algebra.operators import Operators
 from ..jit import compile_form
+from ..matrices import Matrix, assemble
 from ..parallel import anywhere, summed
 from ..problem.boundary import facets_of
 from ..problem.clock import Constant, clocks, showing

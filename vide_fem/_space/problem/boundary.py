@@ -1,26 +1,12 @@
-"""Dirichlet values at any time."""
+"""The facets and dofs that boundary conditions hold."""
 
 import numpy as np
-import ufl
 from dolfinx import fem, mesh
 
 from ..._errors import InputError
-from ..._time.legendre import SIDE
-from ..._time.signals.curves import Curves
-from ..._time.signals.formula import Formula, number, sample
-from ..parallel import anywhere, lasting, warn_once
-from .clock import clocks, reads, set_clocks
-from .data import Data, Resolution
-from .formulas import formulas_of
-from .problem import Dirichlet, Problem
-from .separate import Separator
+from ..parallel import anywhere
+from .problem import Dirichlet
 from .spaces import components, owned
-from .values import Interpolant
-
-_SAMPLED = (
-    "A Dirichlet value is a callable that reads the time. It is followed by samples, which can "
-    "miss a short pulse. Write it as a UFL expression in t to have it searched."
-)
 
 
 def facets_of(domain: mesh.Mesh, facets: np.ndarray | None) -> np.ndarray:
@@ -36,108 +22,13 @@ def facets_of(domain: mesh.Mesh, facets: np.ndarray | None) -> np.ndarray:
     return facets
 
 
-class Boundary(Data):
-    """The values at the constrained dofs that this rank owns. Collective.
-
-    Attributes:
-        dofs: Their local indices.
-    """
-
-    def __init__(self, problem: Problem, resolution: Resolution) -> None:
-        V = problem.V
-        holder = np.full(owned(V), -1)
-        for i, bc in enumerate(problem.bcs):
-            holder[_dofs_of(V, bc)] = i
-        self.dofs = np.flatnonzero(holder >= 0)
-        self._u = fem.Function(V)
-        blocks = V.dofmap.index_map.size_local + V.dofmap.index_map.num_ghosts
-        separator = Separator(problem.t)
-        curves: list[Formula] = []
-        formulas: list[Formula] = []
-        self._fixed: list[tuple[Interpolant, np.ndarray, np.ndarray]] = []
-        self._moving, self._callables = [], list[int]()
-        for i, bc in enumerate(problem.bcs):
-            where = np.flatnonzero(holder[self.dofs] == i)
-            marked = np.zeros(blocks, dtype=bool)
-            marked[self.dofs[where] // V.dofmap.index_map_bs] = True
-            cells = np.flatnonzero(marked[V.dofmap.list].any(axis=1)).astype(np.int32)
-            spread, name = bc.component is not None, "A Dirichlet value"
-            factors = [number(1)]
-            fixed = [bc.value]
-            if isinstance(bc.value, ufl.core.expr.Expr) and clocks(bc.value, problem.t):
-                parts = separator.expression(bc.value)
-                factors, fixed = parts.curves, parts.fixed
-                if parts.moving is not None:
-                    moving = Interpolant(name, parts.moving, V, spread)
-                    self._moving.append((moving, clocks(parts.moving, problem.t), where, cells))
-                    facets, dim = held_facets(V, bc), V.mesh.topology.dim - 1
-                    formulas += formulas_of(parts.moving, problem.t, V.mesh, dim, facets)
-            elif callable(bc.value) and not isinstance(bc.value, ufl.core.expr.Expr):
-                moving = Interpolant(name, bc.value, V, spread)
-                with reads(problem.t) as seen:
-                    moving.write(self._u, cells)
-                if anywhere(V.mesh.comm, seen):
-                    warn_once(V.mesh.comm, _SAMPLED)
-                    self._moving.append((moving, [problem.t], where, cells))
-                    continue
-                self._callables.append(len(self._fixed))
-            curves += factors
-            self._fixed += [(Interpolant(name, x, V, spread), where, cells) for x in fixed]
-        self.factors = Curves(curves, resolution.end)
-        if self._moving:
-            weights = np.ones(len(self.dofs))
-            self.moving = resolution.panels(self.moving_at, formulas, lasting(V.mesh.comm), weights)
-        self.varies = self.factors.varies or bool(self._moving)
-        self.refresh()
-
-    def refresh(self) -> None:
-        rows = [self._row(i) for i in range(len(self._fixed))]
-        self.table = np.reshape(rows, (len(rows), len(self.dofs)))
-        self._steady = None if self.varies else super().at(0.0)
-
-    @property
-    def has_callables(self) -> bool:
-        """Whether `changed` can ever be true."""
-        return bool(self._callables)
-
-    def changed(self) -> bool:
-        """Whether on this rank a callable gives other values than before. Collective."""
-        return any([self._row(i).tobytes() != self.table[i].tobytes() for i in self._callables])  # noqa: C419
-
-    def _row(self, index: int) -> np.ndarray:
-        (interpolant, where, cells), row = self._fixed[index], np.zeros(len(self.dofs))
-        interpolant.write(self._u, cells)
-        row[where] = self._u.x.array[self.dofs[where]]
-        return row
-
-    def at(self, t: float) -> np.ndarray:
-        return super().at(t) if self._steady is None else self._steady
-
-    def ends(self, start: float, end: float) -> np.ndarray:
-        """The values just after ``start`` and just before ``end``, as `mean` sees them."""
-        if self._steady is not None:
-            return np.array([self._steady, self._steady])
-        jumps = self.factors.varies and len(self.factors.knots(end * (1 - SIDE), end)[1])
-        times = np.array([start * (1 + SIDE) or 1e-100 * end, end * (1 - SIDE) if jumps else end])
-        with np.errstate(invalid="ignore"):
-            values = sample(self.factors.formulas, times) @ self.table
-        return values if self.moving is None else values + self.moving.ends(start, end)
-
-    def moving_at(self, t: float) -> np.ndarray:
-        values = np.zeros(len(self.dofs))
-        for interpolant, timers, where, cells in self._moving:
-            set_clocks(timers, t)
-            interpolant.write(self._u, cells)
-            values[where] = self._u.x.array[self.dofs[where]]
-        return values
-
-
 def held_facets(V: fem.FunctionSpace, bc: Dirichlet) -> np.ndarray:
     """The local facets of a condition. Collective."""
     return facets_of(V.mesh, None if bc.facets is None else np.asarray(bc.facets))
 
 
-def _dofs_of(V: fem.FunctionSpace, bc: Dirichlet) -> np.ndarray:
+def held_dofs(V: fem.FunctionSpace, bc: Dirichlet) -> np.ndarray:
+    """The owned dofs of a condition. Collective."""
     blocks = fem.locate_dofs_topological(V, V.mesh.topology.dim - 1, held_facets(V, bc))
     if not anywhere(V.mesh.comm, len(blocks)):
         raise InputError(

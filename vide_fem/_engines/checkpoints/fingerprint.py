@@ -1,0 +1,129 @@
+"""Numbers that tell whether two runs solve the same problem, on any numbers of ranks."""
+
+from typing import Any
+
+import numpy as np
+from dolfinx import mesh
+
+from ..._equation.timeline import BOUNDARY, COEFFICIENT, LOAD
+from ..._space.compat import geometry_dofmap
+from ..._space.parallel import summed
+from ..._space.problem.spaces import components, positions
+from ..._time.legendre import basis
+from ..._time.signals.curves import Curves
+from ..._time.signals.formula import Formula, sample
+from ..run import Run
+
+_SAMPLES = 257  # Times at which the data's functions of time are compared.
+
+
+def fingerprint(run: Run, t: float) -> dict[str, Any]:
+    """Named parts of the problem up to time ``t``: texts, or lists of (sum, size). Collective."""
+    system, V = run.system, run.problem.V
+    comm, operators, boundary = system.comm, system.operators, system.boundary
+    topology, degree = V.mesh.topology, V.ufl_element().embedded_superdegree
+
+    def digest(weights: np.ndarray, values: np.ndarray) -> list[float]:
+        terms = np.nan_to_num(weights * values)
+        return summed(comm, np.array([terms.sum(), np.abs(terms).sum()])).tolist()
+
+    parts: dict[str, Any] = {
+        "the mesh": _digests_of(V.mesh),
+        "the number of cells": str(topology.index_map(topology.dim).size_global),
+        "the element": f"degree {degree}, {operators.layout.total} dofs",
+        "the memory kernels": ", ".join(map(_describe, system.kernels)),
+        **run.identity,
+    }
+
+    # Two rough fields that depend on position alone.
+    x = positions(V)[: V.dofmap.index_map.size_local]
+    extent = np.sqrt(summed(comm, np.array([np.sum(x * x)]))[0] / operators.layout.total)
+    phase = np.add.outer(x @ [61.0, 83.0, 47.0] / extent, np.zeros(V.dofmap.index_map_bs)).ravel()
+    phase += components(V)[: len(phase)]
+    p, q = 1.5 + np.sin(phase), np.cos(1.3 * phase)
+    products = [digest(p, K.times(q)) for K in operators.matrices]
+    first = len(products) - len(system.kernels)
+    parts["the mass form"], parts["the form A"] = products[:1], products[1:first]
+    parts["the memory forms"] = products[first:]
+    if not operators.classical:
+        parts["the mass form"], parts["the form A"], parts["the memory forms"] = [], [], []
+        parts["the forms"], parts["the initial rate"] = products, [digest(p, system.initial_rate)]
+        parts["the derivatives in time"] = ", ".join(
+            f"{x.derivative}{' under a kernel' * bool(x.kernel)}{' from zero' * x.from_zero}"
+            for x in operators.in_time
+        )
+    parts["the initial value"] = [digest(p, system.initial)]
+
+    times = t * np.linspace(0.013, 0.991, _SAMPLES + 1)
+    nodes, load = np.array(run.scheme._samples), system.load
+    points = np.outer(times[:-1], 1 - nodes) + np.outer(times[1:], nodes)
+    weights, source, values = 1.5 + np.sin(np.arange(_SAMPLES)), [], []
+    with np.errstate(invalid="ignore"):
+        factors = sample(load.factors.formulas, points).mean(axis=1)
+        for i in (0, _SAMPLES // 2, _SAMPLES - 1):
+            total = (weights @ factors / _SAMPLES if i == 0 else factors[i]) @ load.table
+            for time in points[i]:
+                if load.moving is not None:
+                    total += load.moving_at(time) / len(nodes)
+                if load.nonlinear is not None:
+                    total += load.nonlinear(time, run.piece.last) / len(nodes)
+            source.append(digest(p, total))
+    for time in times[::16]:
+        values.append(digest(p[boundary.dofs], boundary.at(time)))
+    parts["the source"] = source
+    parts["the boundary values"] = [digest(p[boundary.dofs], np.ones(1)), *values]
+    parts["the source over time"] = _moments(system.timeline.curves(LOAD, COEFFICIENT), t)
+    parts["the boundary values over time"] = _moments(system.timeline.curves(BOUNDARY), t)
+    system.set_time(run.piece.end)
+    return parts
+
+
+def differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
+    """The parts in which two fingerprints differ."""
+    changed = []
+    for name, value in new.items():
+        was = old.get(name, value)
+        if isinstance(value, str):
+            if was != value:
+                changed.append(f"{name} (was {was or 'none'}, is {value or 'none'})")
+        elif len(was) != len(value) or any(
+            abs(a - b) > 1e-10 * max(size_a, size_b)
+            for (a, size_a), (b, size_b) in zip(was, value, strict=True)
+        ):
+            changed.append(name)
+    return changed
+
+
+def _digests_of(domain: mesh.Mesh) -> list[list[float]]:
+    """Of the edges from each cell's first node, and of that node.
+
+    Entry ``j`` of the cell with the original number ``c`` has the weight ``sin(c + 0.37 j)``.
+    """
+    count = domain.topology.index_map(domain.topology.dim).size_local
+    cells = np.asarray(domain.topology.original_cell_index[:count], dtype=float)
+    waves, nodes = np.array([np.sin(cells), np.cos(cells)]), geometry_dofmap(domain)[:count]
+    first, totals = domain.geometry.x.take(nodes[:, 0], axis=0), np.zeros((2, 2))
+    for i, column in enumerate(nodes.T):
+        entries = domain.geometry.x.take(column, axis=0) - first if i else first
+        shifts = 0.37 * np.arange(3 * i, 3 * i + 3)
+        weighted = np.sum(waves @ entries * [np.cos(shifts), np.sin(shifts)])
+        totals[0 if i else 1] += weighted, 2 / np.pi * np.abs(entries).sum()
+    return summed(domain.comm, totals).tolist()
+
+
+def _moments(formulas: list[Formula], t: float) -> list[list[float]]:
+    """Samples can miss a changed row of a series; these integrals cannot."""
+    if not formulas or t == 0:
+        return []
+    means = Curves(formulas, t).means(np.array([0, t]), lambda s, _: basis(s, 2), 2)[0]
+    return [[float(x), float(np.abs(row).sum())] for row in np.nan_to_num(means.T) for x in row]
+
+
+def _describe(kernel: Any) -> str:
+    if hasattr(kernel, "rates"):
+        return f"weights {list(kernel.weights)} rates {list(kernel.rates)}"
+    if type(kernel).__name__ == "TemperedKernel":
+        return f"alpha {kernel.alpha!r} kappa {kernel.kappa!r}"
+    if type(kernel).__name__ == "MittagLefflerKernel":
+        return f"alpha {kernel.alpha!r} tau {kernel.tau!r}"
+    return "values " + " ".join(f"{x:.9g}" for x in kernel(np.array([1e-3, 1.0, 1e3])))

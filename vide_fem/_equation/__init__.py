@@ -1,0 +1,1 @@
+"""The problem assembled: its terms, constraints, data, traits and norms."""

@@ -1,0 +1,173 @@
+"""What all the data of a problem do in time, for those who choose steps."""
+
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from .._equation.boundary_values import Boundary
+from .._space.parallel import summed
+from .._time.signals.course import Course
+from .._time.signals.formula import Formula
+from .._time.signals.panels import Panels
+from .data import Data
+from .load import Load
+from .operators import Operators
+
+LOAD, BOUNDARY, COEFFICIENT = "load", "boundary value", "coefficient"
+_POLYNOMIAL = 1e-12  # Data whose higher coefficients are below this are a polynomial.
+_BLIND = 1e-3  # The effect of a coefficient is unknown, so its integral must be this much closer.
+_STEPS = 4096  # Steps that are examined at a time.
+
+
+class Timeline:
+    """The load, the boundary values and the coefficients, as far as they vary. Collective."""
+
+    def __init__(self, load: Load, boundary: Boundary, operators: Operators) -> None:
+        self._load, self._boundary, self._operators = load, boundary, operators
+        found: list[tuple[str, Course | None]] = [
+            (LOAD, load.factors),
+            (LOAD, load.moving),
+            (BOUNDARY, boundary.factors),
+            (BOUNDARY, boundary.moving),
+            (COEFFICIENT, load.nonlinear.course if load.nonlinear else None),
+        ]
+        self._courses = [(kind, x) for kind, x in found if x is not None and x.varies]
+        self._panels = [x for _, x in self._courses if isinstance(x, Panels)]
+        self._effects: dict[Course, np.ndarray] = {}
+
+    def curves(self, *kinds: str) -> list[Formula]:
+        """The functions of time alone in data of these kinds."""
+        guides = [course.guide for kind, course in self._courses if kind in kinds]
+        return [formula for guide in guides for formula in guide.formulas if formula.varies]
+
+    def change(self, t: float) -> None:
+        """Take up Constants and Functions that were changed at time ``t``."""
+        self._load.refresh()
+        self._boundary.refresh()
+        self._effects = {}
+        for _, course in self._courses:
+            course.change(t)
+
+    def knots(self, start: float, end: float) -> tuple[np.ndarray, np.ndarray]:
+        """The times after ``start``, up to ``end``, at which data are not smooth, and jump."""
+        found = [course.guide.knots(start, end) for _, course in self._courses]
+        if len(found) == 1:
+            return found[0]
+        knots, jumps = (np.unique(np.concatenate([[], *(x[i] for x in found)])) for i in (0, 1))
+        return knots, jumps
+
+    def sudden(self, end: float, within: float, kinds: tuple[str, ...]) -> np.ndarray:
+        """When data of these kinds jump, or change much ``within`` a short time."""
+        guides = [course.guide for kind, course in self._courses if kind in kinds]
+        jumps = np.unique(np.concatenate([[], *(x.knots(0.0, end)[1] for x in guides)]))
+        for ramp in np.unique(np.concatenate([[], *(x.ramps(within) for x in guides if within)])):
+            if np.abs(np.append(jumps, [0, end]) - ramp).min() > 2 * within:
+                jumps = np.append(jumps, ramp)
+        return np.sort(jumps)
+
+    def horizon(self, start: float, end: float) -> float:
+        """``end``, or less if so long a step would have its moving data evaluated twice."""
+        for panels in (self._load.moving, self._boundary.moving):
+            end = end if panels is None else panels.horizon(start, end)
+        return end
+
+    def excess(
+        self, start: float, end: float, degree: int, tol: float, scale: float, lenience: float = 0.0
+    ) -> float:
+        """How far the data stray from polynomials on a step, over what is allowed.
+
+        Each channel may stray by ``tol`` times its own variation. Or its effect on the solution
+        may be ``tol`` times ``scale``. Or, unless it is a boundary value, its integral may stray
+        by ``lenience`` times ``tol`` times the integral over the whole run.
+        """
+        worst = 0.0
+        for kind, course in self._courses:
+            spectrum = course.panels(start, end)[1]
+            if len(spectrum) == 1 and spectrum[0, degree + 1] < _POLYNOMIAL:
+                continue
+            distance, impulse = (x[0] for x in course.misfit(np.array([start, end]), degree))
+            whole = course.typical * course.guide.end
+            with np.errstate(all="ignore"):
+                if kind == BOUNDARY:
+                    ratios = distance / np.fmax(course.range, scale / self._effect(course))
+                elif kind == LOAD:
+                    rate = 2 * (degree + 1) / (end - start)  # At which a misfit oscillates.
+                    effect = self._effect(course) * self._operators.responsiveness(rate)
+                    harmless = np.fmax(lenience * whole, scale / effect)
+                    ratios = np.fmin(distance / course.typical, impulse / harmless)
+                else:
+                    harmless = max(lenience, _BLIND) * whole
+                    ratios = np.fmin(distance / course.typical, impulse / harmless)
+            worst = np.fmax.reduce(ratios, initial=worst)
+        return float(worst / tol)
+
+    def misfits(self, kind: str, times: np.ndarray, degree: int) -> np.ndarray:
+        """For each step, how far data of a kind stray from a polynomial, over their range."""
+        worst = np.zeros(len(times) - 1)
+        for course in (course for own, course in self._courses if own == kind):
+            firsts = range(0, len(worst), _STEPS)
+            found = [course.misfit(times[i : i + _STEPS + 1], degree)[0] for i in firsts]
+            felt = (course.range > 0) & (kind == COEFFICIENT or self._effect(course) > 0)
+            shares = np.concatenate(found)[:, felt] / course.range[felt]
+            worst = np.maximum(worst, shares.max(axis=1, initial=0))
+        return worst
+
+    def least_response(self) -> float:
+        """A low estimate of how far the swings of the load and the boundary move the solution."""
+        operators, dofs, least = self._operators, self._boundary.dofs, 0.0
+        for vector, sizes, _ in _swings(self._boundary):
+            whole = np.zeros(operators.layout.size)
+            whole[dofs] = vector
+            least = max(least, operators.norm(whole) * sizes.max())
+        for vector, sizes, widths in _swings(self._load):
+            # The Galerkin solution in one direction: that in which the load pushes at first.
+            push = vector / operators.reference
+            push[dofs] = 0
+            products = [push @ x for x in (vector, *(K.times(push) for K in operators.matrices))]
+            work, *energies = np.abs(summed(operators.comm, np.array(products)))
+            norm, octaves = operators.norm(push), np.floor(np.log2(widths))
+            for octave in np.unique(octaves) if work > 0 else ():
+                # A panel holds a few oscillations at most.
+                resistance = np.abs(operators.gains(20 / 2**octave)) @ energies
+                if resistance > 0:
+                    least = max(least, norm * work / resistance * sizes[octaves == octave].max())
+        return float(least)
+
+    def save(self, t: float) -> list[Any]:
+        """Plain data from which to `restore`, at time ``t``."""
+        return [panels.plan_at(t) for panels in self._panels]
+
+    def restore(self, data: list[Any]) -> None:
+        """Continue from what `save` gave."""
+        for panels, plan in zip(self._panels, data, strict=False):
+            panels.resume(plan)
+
+    def _effect(self, course: Course) -> np.ndarray:
+        """For each channel, a bound on the norm of the solution for a unit value or impulse."""
+        if course not in self._effects:
+            operators, effect = self._operators, np.ones(1)
+            if course is self._load.factors:
+                effect = np.array([operators.residual_norm(row) for row in self._load.table])
+            elif course is not self._load.moving:
+                if course is self._boundary.factors:
+                    effect = np.abs(self._boundary.table).max(axis=1, initial=0)
+                    operators.comm.Allreduce(MPI.IN_PLACE, effect, MPI.MAX)
+                effect = effect * operators.norm(np.ones(operators.layout.size))
+            self._effects[course] = effect
+        return self._effects[course]
+
+
+def _swings(data: Data) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Vectors, multiples of them by which the data change, and the times that each takes."""
+    found, factors = [], data.factors
+    if factors.varies:
+        survey = factors.surveyed(factors.end)
+        widths = np.diff(survey.edges)
+        found = [(row, x, widths) for row, x in zip(data.table, survey.swings.T, strict=True)]
+    if data.moving is not None:
+        data.moving.probe()
+        if data.moving.swing is not None:
+            found.append((data.moving.swing[0], np.ones(1), np.array([data.moving.swing[1]])))
+    return [(np.nan_to_num(row), sizes, widths) for row, sizes, widths in found]

@@ -1,0 +1,1 @@
+"""Solvers for combinations of matrices. They know no equation."""

@@ -1,0 +1,201 @@
+"""A few long vectors, and all that is needed to solve equations in their span with short ones."""
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import linalg
+
+from .._equation.operators import Operators
+from .._space.parallel import summed, summed_together
+from .sketch import Sketch
+
+_ROUNDING = 1e-15  # Of a vector: a smaller part outside the basis is noise.
+_SKEW = 1e3  # What a vector that is stored as it came may add to the rounding errors.
+_COLUMNS = 4096  # Entries of each vector that one pass keeps in cache.
+
+
+class Basis:
+    """Vectors that are 0 at the constrained ``dofs``. All methods are collective.
+
+    Their sketches are orthonormal.
+
+    Attributes:
+        Z: The vectors are combinations of its first ``count`` rows. A new one is stored as it
+            came where that costs no accuracy, which saves a pass over all the others.
+        matrices, merge: The different ones among the terms, and which terms have each.
+        images: For each matrix, the sketches of its products with the vectors.
+        of_residual: The sketch that gives `Operators.residual_norm`.
+    """
+
+    _skew = _SKEW
+
+    def __init__(self, operators: Operators, dofs: np.ndarray, capacity: int, bins: int) -> None:
+        self._layout, self._comm = operators.layout, operators.comm
+        self._volumes = operators.volumes
+        unique = list(dict.fromkeys(operators.matrices))
+        self.merge = np.array([[K is x for x in operators.matrices] for K in unique], dtype=float)
+        self.matrices: list[PETSc.Mat] = [K.petsc for K in unique]
+        self._of_solution = Sketch(self._comm, np.sqrt(operators.volumes), bins)
+        weights = np.sqrt(operators.residual_weights)
+        weights[dofs] = 0
+        self.of_residual = Sketch(self._comm, weights, bins)
+        self.count, width = 0, self._of_solution.width
+        self.Z = np.empty((capacity, self._layout.size))
+        self._mix, self._sketches = np.eye(capacity), np.zeros((capacity, width))
+        self.images = np.zeros((len(unique), capacity, width))
+
+    def expanded(self, coordinates: np.ndarray) -> np.ndarray:
+        """The long vector, or rows, with these coordinates. Not collective."""
+        used = coordinates[..., : self.count] @ self._mix[: self.count, : self.count]
+        if used.ndim == 1:
+            return used @ self.Z[: self.count]
+        result = np.empty((len(used), self._layout.size))
+        for first in range(0, self._layout.size, _COLUMNS):
+            columns = slice(first, first + _COLUMNS)
+            np.matmul(used, self.Z[: self.count, columns], out=result[:, columns])
+        return result
+
+    def add(self, z: np.ndarray, new: float = 0.0) -> np.ndarray:
+        """Let ``z`` join, unless at most the part ``new`` of it is new. Returns its coordinates."""
+        m, sketch = self.count, self._of_solution(z[None])[0]
+        norm, known = np.linalg.norm(sketch), np.zeros(m)
+        for _ in range(2):
+            part = self._sketches[:m] @ sketch
+            known, sketch = known + part, sketch - part @ self._sketches[:m]
+        length, factors = float(np.linalg.norm(sketch)), known @ self._mix[:m, :m]
+        if new and not length > new * norm:
+            return known
+        if self._skew * length > norm + np.linalg.norm(factors):
+            np.multiply(z, 1 / norm, out=self.Z[m])
+            self._mix[m, :m], self._mix[m, m] = -factors / length, norm / length
+            images = self.of_residual(self._products(z)) - known @ self.images[:, :m]
+            return self._joins(known, length, sketch, images)
+        z = np.subtract(z, factors @ self.Z[:m], out=self.Z[m])
+        products = self._products(z)
+        images, sketch, square, *more = summed_together(
+            self._comm,
+            self.of_residual.local(products),
+            self._of_solution.local(z[None])[0],
+            np.zeros(1) if new else np.array([(z * self._volumes) @ z]),
+            *self._to_sum(z, products),
+        )
+        # The true norm stands in for a sketch that has missed the vector.
+        length = max(float(np.linalg.norm(sketch)), float(np.sqrt(square[0])) / 2)
+        if not length > _ROUNDING * norm:
+            return known
+        z /= length
+        self._take_sums(length, *more)
+        return self._joins(known, length, sketch, images)
+
+    def change(self, rows: np.ndarray) -> None:
+        """Keep these orthonormal combinations, which must be the same on all ranks."""
+        m, kept = self.count, len(rows)
+        stored, self._mix = rows @ self._mix[:m, :m], np.eye(len(self.Z))
+        for first in range(0, self._layout.size, _COLUMNS):
+            block = self.Z[:, first : first + _COLUMNS]
+            block[:kept] = stored @ block[:m]
+        self._sketches[:kept] = rows @ self._sketches[:m]
+        self.images[:, :kept] = rows @ self.images[:, :m]
+        self.count = kept
+
+    def make_room(self, capacity: int) -> None:
+        """For so many vectors, if there is less."""
+        if (more := capacity - len(self.Z)) > 0:
+            self.Z.resize((capacity, self._layout.size), refcheck=False)  # Without a second copy.
+            self._mix = linalg.block_diag(self._mix, np.eye(more))
+            self._sketches = np.pad(self._sketches, ((0, more), (0, 0)))
+            self.images = np.pad(self.images, ((0, 0), (0, more), (0, 0)))
+
+    def subtract_products(self, arguments: np.ndarray, out: np.ndarray) -> None:
+        """Take from ``out`` the product of each matrix with its long row of ``arguments``."""
+        np.negative(out, out=out)
+        for K, argument in zip(self.matrices, arguments, strict=False):
+            self._layout.add_product(K, argument, out)
+        np.negative(out, out=out)
+
+    def _products(self, z: np.ndarray) -> np.ndarray:
+        products = np.zeros((len(self.matrices), len(z)))
+        for K, product in zip(self.matrices, products, strict=True):
+            self._layout.add_product(K, z, product)
+        return products
+
+    def _joins(
+        self, known: np.ndarray, length: float, sketch: np.ndarray, images: np.ndarray
+    ) -> np.ndarray:
+        self._sketches[self.count], self.images[:, self.count] = sketch / length, images / length
+        self.count += 1
+        return np.append(known, length)
+
+    def _to_sum(self, z: np.ndarray, products: np.ndarray) -> list[np.ndarray]:
+        """What else to sum over the ranks for a new vector, in the same exchange."""
+        return []
+
+    def _take_sums(self, length: float, *sums: np.ndarray) -> None:
+        """Those sums, and the number by which the vector was divided after them."""
+
+
+class GalerkinBasis(Basis):
+    """One that also has the projections of the matrices, and of some right-hand sides.
+
+    Attributes:
+        reduced: For each matrix K, ``Z K Z^T``.
+        projected: The products with the vectors of the rows last given to `project`.
+    """
+
+    _skew = 0.0  # The rows of Z are the vectors themselves.
+
+    def __init__(self, operators: Operators, dofs: np.ndarray, capacity: int, bins: int) -> None:
+        super().__init__(operators, dofs, capacity, bins)
+        self._symmetric = [K.symmetric for K in dict.fromkeys(operators.matrices)]
+        self.reduced = np.zeros((len(self.matrices), capacity, capacity))
+        self.project(np.zeros((0, self._layout.size)))
+
+    def project(self, rows: np.ndarray) -> None:
+        """Keep `projected` up to date for these rows."""
+        self._rows, self.projected = rows, np.zeros((len(rows), len(self.Z)))
+        if len(rows):
+            self.projected[:, : self.count] = summed(self._comm, _inner(rows, self.Z[: self.count]))
+
+    def change(self, rows: np.ndarray) -> None:
+        m, kept = self.count, len(rows)
+        self.reduced[:, :kept, :kept] = rows @ self.reduced[:, :m, :m] @ rows.T
+        self.projected[:, :kept] = self.projected[:, :m] @ rows.T
+        super().change(rows)
+
+    def set_further(self, matrices: list[PETSc.Mat]) -> None:
+        """Let these follow the terms' matrices. Those that did so far are destroyed."""
+        terms, m = len(self.merge), self.count
+        for K in self.matrices[terms:]:
+            K.destroy()
+        self.matrices[terms:], self._symmetric[terms:] = matrices, [False] * len(matrices)
+        self.reduced, self.images = (
+            np.concatenate([x[:terms], np.zeros((len(matrices), *x.shape[1:]))])
+            for x in (self.reduced, self.images)
+        )
+        for j, K in enumerate(matrices, terms):
+            products = np.zeros((m, self._layout.size))
+            self._layout.add_product(K, self.Z[:m], products)
+            self.reduced[j, :m, :m] = summed(self._comm, _inner(self.Z[:m], products))
+            self.images[j, :m] = self.of_residual(products)
+
+    def _to_sum(self, z: np.ndarray, products: np.ndarray) -> list[np.ndarray]:
+        unsymmetric = [K for K, x in zip(self.matrices, self._symmetric, strict=True) if not x]
+        transposed, vectors = np.zeros((len(unsymmetric), len(z))), self.Z[: self.count + 1]
+        for K, product in zip(unsymmetric, transposed, strict=True):
+            self._layout.add_product(K, z, product, transposed=True)
+        return [_inner(products, vectors), _inner(transposed, vectors), self._rows @ z]
+
+    def _take_sums(self, length: float, *sums: np.ndarray) -> None:
+        m, (column, row, along) = self.count, (x / length for x in sums)
+        column[:, m] /= length
+        row[:, m] /= length
+        self.reduced[:, m, : m + 1] = self.reduced[:, : m + 1, m] = column
+        self.reduced[np.logical_not(self._symmetric), m, : m + 1] = row
+        self.projected[:, m] = along
+
+
+def _inner(few: np.ndarray, many: np.ndarray) -> np.ndarray:
+    """``few @ many.T``, row by row on blocks that stay in cache, which beats one BLAS call."""
+    total = np.zeros((len(few), len(many), 1))
+    for first in range(0, few.shape[1] if total.size else 0, _COLUMNS):
+        total += many[:, first : first + _COLUMNS] @ few[:, first : first + _COLUMNS, None]
+    return total[..., 0]

@@ -1,1 +1,0 @@
-"""The scheme, step control and the time loop."""
