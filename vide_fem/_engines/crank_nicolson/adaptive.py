@@ -16,6 +16,7 @@ from ..._space.parallel import anywhere, summed
 from ..._time.grids import Adaptive
 from ..._time.legendre import SIDE
 from ..failures import stalled
+from ..piece import Piece
 from .stepper import Step, Stepper
 
 _EULER_PENALTY = 24  # A backward Euler step errs about so much more for the same curvature.
@@ -52,6 +53,8 @@ class Controller:
         self._peak = 0.0  # The curvature, which is forgotten only gradually.
         self._swings = self._stalled = 0
         self._slope = self._bend = np.zeros_like(stepper.U)
+        self._after_jump: np.ndarray | None = None  # See `_follow_jump`, for the coming step.
+        self._followed_jump = False  # Whether the last step began with a jump at the boundary.
         self._stops = [*grid.breakpoints, grid.T]
 
     @property
@@ -64,13 +67,22 @@ class Controller:
         """Whether the coming step is there to stop ringing."""
         return self._damp
 
+    def completed(self, piece: Piece) -> Piece:
+        """The last step, with a line that starts after the jump, if a boundary value made one."""
+        if not self._followed_jump:
+            return piece
+        rise = self._slope * (piece.end - piece.start)
+        mean = piece.last - rise / 2
+        return piece._replace(change=np.array([mean - piece.first, rise / math.sqrt(12)]))
+
     def attempt(self) -> bool:
         """Try a step, and shorten the next try if it fails."""
         stepper, t = self._stepper, self._stepper.t
         stop = self._stops[bisect.bisect_right(self._stops, t)]
         shortest = max(256 * float(np.spacing(t)), 1e-30 * self.end)
         if not self._cuts:
-            self._first = self._just_after(t, shortest, stop) if self._restart else stepper.U
+            self._after_jump = self._follow_jump(t, shortest, stop) if self._restart else None
+        origin = stepper.U if self._after_jump is None else self._after_jump
         while True:
             forced = self._length() <= shortest
             upcoming = self._forecast(t, max(self._length(), shortest), stop)
@@ -78,7 +90,7 @@ class Controller:
                 break
             self._level += 1
         try:
-            step, slope, bend = self._differences(upcoming, self._first)
+            step, slope, bend = self._differences(upcoming, origin)
         except SolveError:
             if forced or (self._scale is None and self._cuts > 3):
                 raise
@@ -104,6 +116,7 @@ class Controller:
         self._stalled = self._stalled + 1 if forced or creeping else 0
         if self._stalled > _PATIENCE:
             raise stalled(step.start, step.end - step.start)
+        self._followed_jump = self._after_jump is not None
         self._stepper.accept()
         self._plan_next(step, slope, bend, curvature)
         self._restart, self._cuts = jumped or step.end in self._stepper.means.jumps, 0
@@ -114,6 +127,7 @@ class Controller:
     def save(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """Plain data, and arrays with a column for each dof, from which to `restore`."""
         data = {name: getattr(self, f"_{name}") for name in _SAVED}
+        data["followed_jump"] = self._followed_jump
         return {"end": self.end, **data}, {"differences": np.array([self._slope, self._bend])}
 
     def restore(self, data: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
@@ -121,6 +135,7 @@ class Controller:
         if "level" in data:
             for name in _SAVED:
                 setattr(self, f"_{name}", data[name])
+            self._followed_jump = data.get("followed_jump", False)
             self._level += round(2 * math.log2(self.end / data["end"]))
             self._level = max(self._level, self._widest)
             self._slope, self._bend = arrays["differences"]
@@ -141,16 +156,22 @@ class Controller:
         """A step, with the first and second divided differences of the solution."""
         stepper = self._stepper
         k = upcoming[0] - stepper.t
+        # Slopes to compare with, each with the time by which it lies before this step's.
         if not self._restart:
-            earlier, span = self._slope, (k + stepper.last.end - stepper.last.start) / 2
+            earlier = [(self._slope, (k + stepper.last.end - stepper.last.start) / 2)]
         elif self._scale is None:
-            earlier, span = np.zeros_like(origin), k
-        else:  # There is no earlier step to compare with, so try one of half the length.
-            half = stepper.attempt([stepper.t + k / 2], True)
-            earlier, span = (half.U - origin) / (half.end - half.start), k / 2
+            earlier = [(np.zeros_like(origin), k)]
+        else:
+            # There is no earlier step, so shorter ones are tried. One is not enough: the
+            # curvature of a kernel's singularity can cancel that of the other terms at one length.
+            earlier = []
+            for share in (0.25, 0.5):
+                part = stepper.attempt([stepper.t + share * k], True)
+                earlier.append(((part.U - origin) / (part.end - part.start), (1 - share) * k))
         step = stepper.attempt(upcoming, self._restart or self._damp)
         slope = (step.U - origin) / k
-        return step, slope, (slope - earlier) / span
+        bends = [(slope - other) / span for other, span in earlier]
+        return step, slope, max(bends, key=self._relative) if len(bends) > 1 else bends[0]
 
     def _relative(self, values: np.ndarray) -> float:
         if self._scale is None:
@@ -177,15 +198,15 @@ class Controller:
             rise = 3 if excess < 0.1 else math.floor(math.log2(0.9 / excess))
             self._level = max(self._level - rise, self._widest)
 
-    def _just_after(self, t: float, shortest: float, stop: float) -> np.ndarray:
-        """The solution an instant after a restart, once it has followed a jump at the boundary."""
+    def _follow_jump(self, t: float, shortest: float, stop: float) -> np.ndarray | None:
+        """The solution an instant after a boundary value has jumped at ``t``. None if none has."""
         stepper, boundary = self._stepper, self._stepper.system.boundary
         U, soon = stepper.U, min(t + max(shortest, 2 * SIDE * t, 1e-20 * self.end), stop)
         jump = np.zeros_like(U)
         jump[boundary.dofs] = boundary.at(soon) - U[boundary.dofs]
         if anywhere(stepper.system.comm, self._relative(jump) > 1e-3 * self._threshold):
             return stepper.attempt([soon], True).U
-        return U
+        return None
 
     def _resolves_data(self, start: float, end: float) -> bool:
         timeline, tol = self._stepper.system.timeline, _DATA_SHARE * self._threshold
