@@ -22,8 +22,9 @@ from ._space.mesh.box import box_domain
 from ._space.mesh.domain import Domain
 from ._space.mesh.read import read_mesh
 from ._space.problem.clock import TimeSeries
+from ._space.problem.conditions import Dirichlet, Periodic
 from ._space.problem.manufactured import manufacture
-from ._space.problem.problem import Dirichlet, Problem
+from ._space.problem.problem import Problem
 from ._time.grids import Adaptive, Graded
 from ._time.kernels import Kernel, PronyKernel, TemperedKernel
 from ._time.mittag_leffler import MittagLefflerKernel
@@ -45,6 +46,7 @@ __all__ = [
     "Interrupted",
     "Kernel",
     "MittagLefflerKernel",
+    "Periodic",
     "Problem",
     "PronyKernel",
     "Result",

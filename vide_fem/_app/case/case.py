@@ -12,12 +12,13 @@ from ..._engines.scheme import Scheme
 from ..._engines.schemes import SCHEMES
 from ..._errors import InputError
 from ..._time.grids import Adaptive, Graded
+from .boundaries import BoundarySection, boundary_section
 from .expressions import suggestion
 from .geometry import mesh_keys
 from .outputs import output_keys
 from .series import source_of
 from .terms import KEYS, derivative_of, numbers_of, operator_of
-from .values import Coefficient, Located, Table, Values, at, hyphenated, parts_of
+from .values import Coefficient, Located, Table, Values, at, hyphenated
 
 MAX_STEPS = 10_000_000
 _RANKS = {"diffusion": 2, "velocity": 1}
@@ -104,7 +105,7 @@ class Case:
     @property
     def physical_parameters(self) -> set[str]:
         """The parameters that coefficients and boundary values use."""
-        tables = [self.equation, *(x for _, x in self.memory), *(x for _, x in self.boundary)]
+        tables = [self.equation, *(x for _, x in self.memory), *(x.data for x in self.boundary)]
         return {name for table in tables for x in table.values() for name in x.names}
 
     def _coefficients(self, label: str, table: Table, fields: str) -> dict[str, Coefficient]:
@@ -124,16 +125,10 @@ class Case:
             )
         return in_time, self._coefficients(label, operator, "xyz")
 
-    def _boundary(self, label: str, table: Table) -> tuple[Any, dict[str, Coefficient]]:
-        given = {key: value for key, value in table.items() if key != "on"}
-        if not given or ("value" in given and len(given) > 1):
-            raise Located(f"{label}: give either value, or flux, or transfer and ambient.")
-        if ("ambient" in given) != ("transfer" in given):
-            raise Located(f"{label}: transfer and ambient go together. Give both.")
-        for key in (key for key, value in given.items() if isinstance(value, dict)):
-            raise Located(f"{label}.{key}: cannot be a table. Write a [[boundary]] for each part.")
-        on = parts_of(f"{label}.on", table["on"]) if "on" in table else None
-        return on, self._coefficients(label, given, "xyztu")
+    def _boundary(self, label: str, table: Table) -> BoundarySection:
+        return boundary_section(
+            label, table, self.values, lambda data: self._coefficients(label, data, "xyztu")
+        )
 
     def _grid(self, table: Table) -> Graded | Adaptive:
         if "end" not in table:

@@ -31,7 +31,7 @@ _SECTIONS = {
         *("alpha", "kappa", "tau", "weights", "rates"),
         *("derivative", "order", "kind", *_OPERATOR),
     ),
-    "boundary": ("on", "value", "flux", "transfer", "ambient"),
+    "boundary": ("on", "at", "periodic", "value", "flux", "transfer", "ambient"),
     "time": ("end", "steps", "grading", "tolerance", "max_step", "breakpoints"),
     "solver": ("scheme", "degree", "rtol", "history", "tempering", "source", "petsc_options"),
     "output": (

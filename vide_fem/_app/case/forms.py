@@ -13,7 +13,8 @@ from ..._errors import InputError
 from ..._space.mesh.domain import Domain
 from ..._space.parallel import anywhere
 from ..._space.problem.clock import Constant, TimeSeries
-from ..._space.problem.problem import Dirichlet, Problem
+from ..._space.problem.problem import Problem
+from .boundaries import Boundaries
 from .case import Case
 from .expressions import Expression
 from .symmetry import Symmetry
@@ -50,7 +51,8 @@ class Forms:
         case, w = self._case, self._w
         operators = {x: c for x, c in case.equation.items() if x in _TERMS and x != "capacity"}
         self._check_signs()
-        bcs, natural = self._boundaries()
+        boundaries = Boundaries(case.boundary, self._domain, self._V, self._symmetry, self.field)
+        natural = boundaries.natural
 
         def linear_and_rest(u: Any) -> tuple[list[ufl.Form], list[ufl.Form]]:
             """Terms of A, and terms of f. A coefficient that depends on u moves its term to f."""
@@ -91,7 +93,7 @@ class Forms:
             f=(lambda solution: ufl.replace(f, {u: solution})) if nonlinear else f,
             t=self._t,
             u0=self.field(case.equation["initial"]),
-            bcs=bcs,
+            bcs=boundaries.bcs,
         )
         vars(problem).update(_names=self._names, _weight=self._symmetry.weight)
         return problem
@@ -148,37 +150,6 @@ class Forms:
         estimate = np.max(ufl.algorithms.estimate_total_polynomial_degree(expanded))
         return integrand * (measure(degree=most) if estimate > most else measure)
 
-    def _boundaries(self) -> tuple[list[Dirichlet], list[tuple[ufl.Measure, dict]]]:
-        bcs, natural, facets = [], [], []
-        for i, (on, table) in enumerate(self._case.boundary, 1):
-            with at(f"boundary.{i}.on"):
-                facets.append(self._domain.facets(on))
-                if not anywhere(self._V.mesh.comm, len(facets[-1])):
-                    raise InputError(
-                        "the mesh is a closed surface with no boundary. Remove this section"
-                    )
-                insulated = all(str(c.pieces[None].text) in ("0", "0.0") for c in table.values())
-                if self._symmetry.is_axis(facets[-1]) and ("value" in table or not insulated):
-                    raise InputError(
-                        "this is the axis or the centre, which is no surface of the body and takes "
-                        "no condition. Remove the section, or give the mesh an origin above 0"
-                    )
-                if "value" in table:
-                    facets[-1] = self._symmetry.surface(facets[-1])
-                    bcs.append(Dirichlet(self.field(table["value"]), facets[-1]))
-                else:
-                    natural.append((self._domain.ds(on), table))
-        held = np.concatenate([[], *(np.asarray(bc.facets) for bc in bcs)])
-        exterior = self._domain.facets()
-        for i, ((_, table), own) in enumerate(zip(self._case.boundary, facets, strict=True), 1):
-            free = np.setdiff1d(np.intersect1d(own, exterior), held)
-            if "value" not in table and not anywhere(self._V.mesh.comm, len(free)):
-                raise Located(
-                    f"boundary.{i}: would have no effect, since another [[boundary]] gives a value "
-                    "on all of it. List that one's parts with on = [...]."
-                )
-        return bcs, natural
-
     def _check_shape(self, key: str, piece: Any) -> None:
         dim, shape = self._dim, np.array(piece, dtype=object).shape
         if key.endswith("velocity") and shape != (dim,):
@@ -213,7 +184,7 @@ class Forms:
         dim, numbers = domain.topology.dim, case.values.numbers
         checked = [case.equation.get("capacity"), case.equation.get("diffusion")]
         checked += [
-            c for _, x in case.boundary if (c := x.get("transfer")) and c.names <= {*numbers}
+            c for x in case.boundary if (c := x.data.get("transfer")) and c.names <= {*numbers}
         ]
         for c in (c for c in checked if c is not None and c.names <= {*numbers, *"xyz"}):
             for region, piece in c.pieces.items():

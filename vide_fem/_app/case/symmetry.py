@@ -10,10 +10,11 @@ import ufl
 
 from ..._space.compat import corners_of
 from ..._space.mesh.domain import Domain
-from ..._space.parallel import anywhere
+from ..._space.parallel import anywhere, extremes
 from .values import Located
 
 _ON_AXIS = 1e-10  # Of the largest radius.
+_SAME_RADIUS = 1e-6  # Likewise. Mesh files may have no more digits.
 
 
 class Symmetry:
@@ -24,7 +25,8 @@ class Symmetry:
     """
 
     def __init__(self, kind: str | None, domain: Domain) -> None:
-        mesh, self._comm = domain.mesh, domain.mesh.comm
+        self._mesh = mesh = domain.mesh
+        self._comm = mesh.comm
         self.weight: Any = None
         self._axis = np.zeros(0, dtype=np.int32)
         if kind is None:
@@ -55,3 +57,13 @@ class Symmetry:
         """Whether all of them are. Collective."""
         owned = np.isin(facets, self._axis)
         return anywhere(self._comm, owned.any()) and not anywhere(self._comm, not owned.all())
+
+    def differ_in_radius(self, first: np.ndarray, second: np.ndarray) -> bool:
+        """Whether there is a symmetry, and two sets of facets span other radii. Collective."""
+        if self.weight is None:
+            return False
+        radii = self._mesh.geometry.x[:, 0]
+        dim = self._mesh.topology.dim - 1
+        corners = [corners_of(self._mesh, dim, facets).reshape(-1, 1) for facets in (first, second)]
+        spans = np.array([extremes(self._comm, radii[nodes]) for nodes in corners])
+        return bool(np.abs(spans[1] - spans[0]).max() > _SAME_RADIUS * spans.max())

@@ -170,6 +170,11 @@ class Domain:
         """The local cells of a region."""
         return self._regions.entities(region)
 
+    def _with_boundary(self, group: Group, facets: np.ndarray) -> "Domain":
+        """The same mesh and parts, and one more boundary of these local facets. Collective."""
+        boundaries = {**self._boundaries.members, group: facets}
+        return Domain(self.mesh, self._regions.members, boundaries, self.notes)
+
     def _tagged_groups(self) -> list[dict[Group, list[int]]]:
         """The values in `cell_tags` of each region, and in `facet_tags` of each boundary."""
         return [self._regions._tags, self._boundaries._tags]

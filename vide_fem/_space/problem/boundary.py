@@ -1,12 +1,18 @@
 """The facets and dofs that boundary conditions hold."""
 
+import dataclasses
+from collections.abc import Sequence
+
 import numpy as np
 from dolfinx import fem, mesh
 
 from ..._errors import InputError
 from ..parallel import anywhere
-from .problem import Dirichlet
-from .spaces import components, owned
+from .conditions import Dirichlet, Periodic
+from .spaces import components, owned, positions, width
+
+_AT_NODE = 1e-4  # Of the distance to the next node: how far a point may lie from its own.
+ROUNDING = 64 * float(np.finfo(float).eps)  # Of the largest coordinate: that of a node's position.
 
 
 def facets_of(domain: mesh.Mesh, facets: np.ndarray | None) -> np.ndarray:
@@ -22,13 +28,51 @@ def facets_of(domain: mesh.Mesh, facets: np.ndarray | None) -> np.ndarray:
     return facets
 
 
+def periodic_facets(periodic: Sequence[Periodic]) -> np.ndarray:
+    """The local facets of both sides of all pairs."""
+    sides = [np.asarray(side) for pair in periodic for side in (pair.first, pair.second)]
+    return np.unique(np.concatenate([np.zeros(0, dtype=np.int32), *sides]))
+
+
+def off_periodic_sides(domain: mesh.Mesh, bc: Dirichlet, periodic: Sequence[Periodic]) -> Dirichlet:
+    """A condition for the whole exterior, on what the periodic sides leave of it. Collective.
+
+    Any other condition is returned as it is.
+    """
+    if not periodic or bc.facets is not None or bc.point is not None:
+        return bc
+    walls = np.setdiff1d(facets_of(domain, None), periodic_facets(periodic))
+    if not anywhere(domain.comm, len(walls)):
+        raise InputError(
+            "A Dirichlet condition is for the whole exterior, but all of that is periodic. Leave "
+            "it out, or hold one node with Dirichlet(value, point=[...])."
+        )
+    return dataclasses.replace(bc, facets=walls)
+
+
+def held_entities(V: fem.FunctionSpace, bc: Dirichlet) -> tuple[int, np.ndarray]:
+    """The dimension and the local indices of the entities that a condition lies in. Collective.
+
+    They are its facets, or for a point the cells around it.
+    """
+    dim = V.mesh.topology.dim
+    if bc.point is None:
+        return dim - 1, held_facets(V, bc)
+    blocks = held_dofs(V, bc) // V.dofmap.index_map_bs
+    return dim, np.flatnonzero(np.isin(V.dofmap.list, blocks).any(axis=1)).astype(np.int32)
+
+
 def held_facets(V: fem.FunctionSpace, bc: Dirichlet) -> np.ndarray:
-    """The local facets of a condition. Collective."""
+    """The local facets of a condition. One at a point has none. Collective."""
+    if bc.point is not None:
+        return np.zeros(0, dtype=np.int32)
     return facets_of(V.mesh, None if bc.facets is None else np.asarray(bc.facets))
 
 
 def held_dofs(V: fem.FunctionSpace, bc: Dirichlet) -> np.ndarray:
     """The owned dofs of a condition. Collective."""
+    if bc.point is not None:
+        return dofs_at(V, np.asarray(bc.point), bc.component)
     blocks = fem.locate_dofs_topological(V, V.mesh.topology.dim - 1, held_facets(V, bc))
     if not anywhere(V.mesh.comm, len(blocks)):
         raise InputError(
@@ -40,3 +84,46 @@ def held_dofs(V: fem.FunctionSpace, bc: Dirichlet) -> np.ndarray:
     if bc.component is not None:
         dofs = dofs[components(V)[dofs] == bc.component]
     return dofs[dofs < owned(V)]
+
+
+def dofs_at(V: fem.FunctionSpace, point: np.ndarray, component: int | None) -> np.ndarray:
+    """The owned dofs at a point of shape (3,): of one component, or of all. Collective.
+
+    Each of these components must have exactly one node there.
+    """
+    comm = V.mesh.comm
+    component_of = components(V)[: owned(V)]
+    nodes = positions(V)
+    found = []
+    for wanted in range(width(V)) if component is None else [component]:
+        dofs = np.flatnonzero(component_of == wanted)
+        x = nodes[dofs // V.dofmap.index_map_bs]
+        distances = np.linalg.norm(x - point, axis=1)
+        offers = [(distances[i], *x[i], comm.rank, dofs[i]) for i in np.argsort(distances)[:2]]
+        nearest = sorted(offer for own in comm.allgather(offers) for offer in own)[:2]
+        distance, *node, rank, dof = nearest[0]
+        next_distance, *next_node = nearest[-1][:4]
+        rounding = ROUNDING * np.abs([node, next_node]).max()
+        where = f"the point {coordinates(V, point)}"
+        whose = f" of component {wanted}" if V.ufl_element().is_mixed else ""
+        if distance > max(_AT_NODE * next_distance, rounding):
+            raise InputError(
+                f"There is no node{whose} at {where}. The nearest is at {coordinates(V, node)}: "
+                "hold that one, or put a node of the mesh at the point."
+            )
+        if len(nearest) == 2 and next_distance <= distance + rounding:
+            raise InputError(
+                f"There are several nodes{whose} at {where}, so the solution has no one value "
+                "there. Use continuous elements, or choose a point that is not on a cut."
+            )
+        if rank == comm.rank:
+            found.append(dof)
+    return np.array(found, dtype=np.int32)
+
+
+def coordinates(V: fem.FunctionSpace, point: Sequence[float] | np.ndarray) -> str:
+    """A point of shape (3,) for a message, with the digits that finding a node there takes."""
+    point = np.asarray(point)
+    shown = np.where(np.abs(point) > ROUNDING * np.abs(point).max(), point, 0.0)
+    count = 3 if shown[V.mesh.geometry.dim :].any() else V.mesh.geometry.dim
+    return "[" + ", ".join(f"{x:.13g}" for x in shown[:count]) + "]"

@@ -14,6 +14,7 @@ from ..._errors import InputError, real
 from ..._time.operators import TimeOperator
 from ..._time.powers import applied, power
 from .clock import Constant, Signal
+from .conditions import Dirichlet
 from .problem import Problem
 from .values import check_value
 
@@ -27,7 +28,8 @@ def manufacture(
     """Change a problem's data so that ``sum t^q exp(-kappa t) shape(x)`` solves it. Collective.
 
     The operators stay, and so does the dependence of ``f`` on the solution. The load, ``u0``,
-    ``v0`` and the values of the Dirichlet conditions are replaced.
+    ``v0`` and the values of the Dirichlet conditions are replaced. With `Periodic` sides, the
+    shapes must be periodic too.
 
     Args:
         terms: Triples ``(q, kappa, shape)``, with ``q >= 0`` and ``shape`` a UFL expression in x.
@@ -68,6 +70,8 @@ def manufacture(
 
     bcs = [
         dataclasses.replace(bc, value=exact if bc.component is None else exact[bc.component])
+        if isinstance(bc, Dirichlet)
+        else bc
         for bc in problem.bcs
     ]
     f = semilinear if callable(source) and not isinstance(source, ufl.form.BaseForm) else load

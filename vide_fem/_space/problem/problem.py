@@ -7,35 +7,19 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
-from numpy.typing import ArrayLike
 
 from ..._errors import InputError
 from ..._time.kernels import Kernel
 from ..._time.operators import Convolution, Derivative
 from ..jit import with_shared_tags
 from ..parallel import together
+from .boundary import off_periodic_sides
 from .clock import clocks
-from .spaces import family, is_nodal, width
+from .conditions import Condition, Dirichlet, Periodic, checked_conditions, facet_indices  # noqa: F401
+from .periodic import check_forms
 from .terms import Pairs, Term, checked_form, checked_memory, checked_pairs, listed_terms, unit_mass
 from .unknown import source_of
-from .values import check_value, entries_of
-
-
-@dataclass(frozen=True, eq=False)
-class Dirichlet:
-    """A prescribed value on part of the boundary. Where two meet, the later in ``bcs`` holds.
-
-    Args:
-        value: A number, a UFL expression (which may contain ``t``), a ``Function``, or a
-            callable as ``Function.interpolate`` takes.
-        facets: Local facet indices, as from ``domain.facets(name)``. Default: the whole exterior.
-        component: In a vector-valued or mixed space, the one component to prescribe. They count
-            through all fields. With a vector for a value, it is the number of a whole field.
-    """
-
-    value: Any
-    facets: ArrayLike | None = None
-    component: int | None = None
+from .values import check_value
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -52,8 +36,8 @@ class Problem:
         u0: A number, a UFL expression, a ``Function``, or a callable as
             ``Function.interpolate`` takes.
         v0: The initial rate, given like ``u0``, for terms of an order above 1. Default: 0.
-        bcs: `Dirichlet` conditions. Elsewhere the total flux, memory included, is what the
-            boundary integrals in the forms prescribe: zero if there are none.
+        bcs: `Dirichlet` and `Periodic` conditions. Elsewhere the total flux, memory included, is
+            what the boundary integrals in the forms prescribe: zero if there are none.
         mass: A bilinear form that is positive definite on each field in it. Default:
             ``inner(u, v) * dx``.
     """
@@ -64,7 +48,7 @@ class Problem:
     f: ufl.Form | Callable[[fem.Function], ufl.Form] | None
     t: fem.Constant | None
     u0: Any
-    bcs: tuple[Dirichlet, ...]
+    bcs: tuple[Any, ...]
     mass: ufl.Form | None
     terms: Pairs | None
     v0: Any
@@ -73,6 +57,9 @@ class Problem:
     _terms: tuple[Term, ...] = field(repr=False)
     _source: ufl.Form | None = field(repr=False)
     _u: fem.Function | None = field(repr=False)
+    # The two kinds in bcs. Beside periodic sides, "the whole exterior" is spelt out as facets.
+    _dirichlet: tuple[Dirichlet, ...] = field(repr=False)
+    _periodic: tuple[Periodic, ...] = field(repr=False)
     _names: dict[Any, str] = field(repr=False)  # Of expressions in the data, for messages.
     _weight: Any = field(repr=False)  # In measurements, if the mesh is a section of the body.
 
@@ -85,7 +72,7 @@ class Problem:
         f: ufl.Form | Callable[[fem.Function], ufl.Form] | None = None,
         t: fem.Constant | None = None,
         u0: Any = 0.0,
-        bcs: Iterable[Dirichlet] = (),
+        bcs: Iterable[Condition] = (),
         mass: ufl.Form | None = None,
         terms: Iterable[tuple[Derivative | Convolution, ufl.Form]] | None = None,
         v0: Any = None,
@@ -129,7 +116,14 @@ class Problem:
             check_value("u0", u0, V, V.ufl_element().reference_value_shape)
             if v0 is not None:
                 _check_rate(v0, listed, V)
-            conditions = _checked_conditions(bcs, V)
+            conditions = checked_conditions(bcs, V)
+        periodic = tuple(bc for bc in conditions if isinstance(bc, Periodic))
+        held = [bc for bc in conditions if isinstance(bc, Dirichlet)]
+        dirichlet = tuple(off_periodic_sides(V.mesh, bc, periodic) for bc in held)
+        if periodic:
+            forms = [term.form for term in listed]
+            check_forms(V, forms if source is None else [*forms, source])
+        self.__dict__.update(_dirichlet=dirichlet, _periodic=periodic)
         self.__dict__.update(V=V, A=A, memory=memory, mass=mass, terms=terms, f=f, t=t)
         self.__dict__.update(u0=u0, v0=v0, bcs=conditions)
         self.__dict__.update(_terms=listed, _source=source, _u=u, _names={}, _weight=None)
@@ -143,51 +137,3 @@ def _check_rate(v0: Any, terms: tuple[Term, ...], V: fem.FunctionSpace) -> None:
             "v0 is given, but no term needs an initial rate: none has an order above 1. Leave it "
             "out, or add a term such as Derivative(2)."
         )
-
-
-def _by_component(bc: Dirichlet, V: fem.FunctionSpace) -> list[Dirichlet]:
-    """A vector for one field of a mixed space, as a condition for each of its components."""
-    if not V.ufl_element().is_mixed or bc.component not in range(V.num_sub_spaces):
-        return [bc]
-    field = int(bc.component or 0)
-    first, count = sum(width(V.sub(i)) for i in range(field)), width(V.sub(field))
-    values = entries_of(bc.value, count, V) if count > 1 else None
-    if values is None:
-        return [bc]
-    return [Dirichlet(value, bc.facets, first + i) for i, value in enumerate(values)]
-
-
-def _checked_conditions(bcs: Any, V: fem.FunctionSpace) -> tuple[Dirichlet, ...]:
-    given, conditions = list(bcs) if isinstance(bcs, Iterable) else [bcs], []
-    shape = V.ufl_element().reference_value_shape
-    for bc in given:
-        if not isinstance(bc, Dirichlet):
-            raise InputError(
-                f"bcs must hold vide_fem.Dirichlet(value, facets), not {type(bc).__name__}."
-            )
-    for bc in (part for whole in given for part in _by_component(whole, V)):
-        if bc.component is not None and not is_nodal(V):
-            raise InputError(
-                f"A Dirichlet condition names a component, but the dofs of {family(V)} elements "
-                "are not values of components. Prescribe the whole value, or use Lagrange elements."
-            )
-        if bc.component is not None and (len(shape) != 1 or bc.component not in range(width(V))):
-            raise InputError(
-                f"A Dirichlet condition names component {bc.component!r}, but V has values of "
-                f"shape {shape}. Components count from 0, in a vector-valued or mixed space."
-            )
-        check_value("A Dirichlet value", bc.value, V, shape if bc.component is None else ())
-        facets = None if bc.facets is None else facet_indices(bc.facets)
-        conditions.append(Dirichlet(bc.value, facets, bc.component))
-    return tuple(conditions)
-
-
-def facet_indices(facets: ArrayLike) -> np.ndarray:
-    """A sorted copy of a list of facets."""
-    array = np.asarray(facets)
-    if array.ndim != 1 or (array.size and (array.dtype.kind not in "iu" or array.min() < 0)):
-        raise InputError(
-            "facets must be an array of facet indices, as from domain.facets(name) or "
-            f"dolfinx.mesh.locate_entities_boundary, not {facets!r}."
-        )
-    return np.unique(array).astype(np.int32)

@@ -79,7 +79,8 @@ def _forms(problem: Problem, translate: Translator) -> Iterator[tuple[str, Any, 
         yield term.name.removeprefix("The form of ").removeprefix("The "), term.form, False
     yield "f", problem._source, False
     starts = [("u0", problem.u0, None), ("v0", problem.v0, None)]
-    for name, value, bc in (*starts, *(("a Dirichlet value", x.value, x) for x in problem.bcs)):
+    held = [("a Dirichlet value", x.value, x) for x in problem._dirichlet if x.point is None]
+    for name, value, bc in (*starts, *held):
         if not isinstance(value, ufl.core.expr.Expr) or not _formulas(value, translate):
             continue
         total = sum(scalars_of(value))
