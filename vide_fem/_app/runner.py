@@ -26,6 +26,7 @@ from .output.plots import animate, plot_field
 from .output.series import STATISTICS
 from .output.summary import changes, versions
 from .simulation import Simulation, series_writer, states
+from .transcript import Transcript
 
 FORMAT = 1
 _FRAMES = 40
@@ -42,9 +43,12 @@ _RESULTS = (
 
 
 def run_case(
-    case: Case, out: Path, comm: MPI.Comm, resume: bool, overwrite: bool
+    case: Case, out: Path, comm: MPI.Comm, resume: bool, overwrite: bool, transcript: Transcript
 ) -> dict[str, Any]:
-    """Solve a case, write its results, and return its summary. Collective."""
+    """Solve a case, write its results, and return its summary. Collective.
+
+    The summary keeps the warnings of ``transcript``, which is open since before the case was read.
+    """
     builder = Builder(comm)
 
     def check() -> bool:
@@ -63,9 +67,11 @@ def run_case(
             _remove(out, ".*.partial", "fields/.*.partial", "lines/.*.partial")
 
         on_root(comm, claim)
+        if resume and not overwrite:
+            transcript.add(on_root(comm, lambda: _earlier_warnings(out)))
         regions = domain.cell_tags if domain.regions else None
         with naming(case.path):
-            return _solve(case, simulation, lines, regions, out, earlier and overwrite)
+            return _solve(case, simulation, lines, regions, out, earlier and overwrite, transcript)
 
 
 def _results(case: Case, out: Path) -> list[str]:
@@ -75,6 +81,13 @@ def _results(case: Case, out: Path) -> list[str]:
         names += read_json(out / "summary.json", FORMAT)["case"]["output"]["lines"]
     names = [x for x in names if re.fullmatch(LINE_NAME, x)]
     return [*_RESULTS, *(f"lines/{name}.{kind}" for name in names for kind in ("csv", "png"))]
+
+
+def _earlier_warnings(out: Path) -> list[str]:
+    """Those of the run that is resumed. With no checkpoint, nothing of that run remains."""
+    if not (_files(out, "checkpoint.zip*") and (out / "summary.json").exists()):
+        return []
+    return read_json(out / "summary.json", FORMAT).get("warnings", [])
 
 
 def _files(out: Path, *patterns: str) -> list[Path]:
@@ -131,16 +144,24 @@ def _solve(
     regions: Any,
     out: Path,
     replace: bool,
+    transcript: Transcript,
 ) -> dict[str, Any]:
     output, end, comm = case.output, case.grid.T, simulation.problem.V.mesh.comm
     profiles = LineWriter(out / "lines", lines, [*output["times"], end])
     frames = np.linspace(0, end, _FRAMES + 1).tolist() if output["animation"] else []
     series = series_writer(simulation, out / "series.csv")
+
+    def before_saving() -> None:
+        on_root(comm, series.flush)
+        # A run that is killed and resumed does not pass again what it warned about.
+        if summary["status"] == "running" and transcript.of_all_ranks(comm) != summary["warnings"]:
+            report()
+
     checkpoints = (Replacing if replace else Checkpoints)(
         out / "checkpoint.zip",
         output["checkpoint_interval"],
         resume=True,
-        before_saving=lambda: on_root(comm, series.flush),
+        before_saving=before_saving,
     )
     summary: dict[str, Any] = {
         "format": FORMAT,
@@ -155,7 +176,7 @@ def _solve(
     def report(**news: Any) -> None:
         if replace and summary["status"] == "starting":  # Only now is the new case known to start.
             on_root(comm, lambda: _remove(out, *_results(case, out)))
-        summary.update(news)
+        summary.update(news, warnings=transcript.of_all_ranks(comm))
         on_root(comm, lambda: write_json(out / "summary.json", summary))
 
     state = row = None

@@ -18,6 +18,7 @@ from ..output.lines import Line
 from ..output.series import STATISTICS
 from ..simulation import Simulation
 from ..tables.measured import Source, read_series
+from ..transcript import Transcript, recall, transcribing
 from .case import Case, naming
 from .forms import Forms
 from .geometry import cell_counts, domain_of
@@ -41,6 +42,7 @@ class Builder:
         self._comm = comm
         self._spaces: dict[str, tuple[Domain, fem.FunctionSpace]] = {}
         self._tables: dict[Source, Any] = {}
+        self._warnings: dict[str | Source, Transcript] = {}  # From reading those meshes and tables.
         self._memory = job_memory(comm)
 
     def __call__(self, case: Case) -> Simulation:
@@ -97,7 +99,9 @@ class Builder:
     def _series(self, name: str, source: Source, end: float) -> Any:
         with at(f"series.{name}"):
             if source not in self._tables:
-                self._tables[source] = on_root(self._comm, lambda: read_series(source))
+                with transcribing() as self._warnings[source]:
+                    self._tables[source] = on_root(self._comm, lambda: read_series(source))
+            recall(self._warnings[source])
             times = self._tables[source][0]
             if times[0] > 0 or times[-1] < end * (1 - 1e-12):
                 raise InputError(
@@ -110,12 +114,13 @@ class Builder:
         mesh, key = case.mesh, repr(case.mesh)
         if key not in self._spaces:
             self._check_size(case, math.prod(n * mesh["degree"] + 1 for n in cell_counts(mesh)))
-            with recording() as files:
+            with recording() as files, transcribing() as self._warnings[key]:
                 domain = domain_of(mesh, self._comm)
             self.files += files
             if len(self._spaces) == _KEPT_MESHES:
                 del self._spaces[next(iter(self._spaces))]
             self._spaces[key] = domain, fem.functionspace(domain.mesh, ("Lagrange", mesh["degree"]))
+        recall(self._warnings[key])
         return self._spaces[key]
 
     def _check_size(self, case: Case, dofs: int) -> None:

@@ -10,6 +10,7 @@ from ..._engines.checkpoints.interruptions import Interruptions
 from ..._environment import HELD_SIGNALS
 from ..case.case import Case
 from ..runner import run_case
+from ..transcript import transcribing
 from .common import document_of, mention_unused, say, set_names
 
 
@@ -19,11 +20,12 @@ def new_command(_: Namespace, comm: MPI.Comm) -> int:
 
 
 def run_command(args: Namespace, comm: MPI.Comm) -> int:
-    with Interruptions():  # A signal during the set-up stops the run at its first state.
+    # A signal during the set-up stops the run at its first state.
+    with Interruptions(), transcribing() as transcript:
         signal.pthread_sigmask(signal.SIG_UNBLOCK, HELD_SIGNALS)
         case = Case(args.case, document_of(args, comm))
         mention_unused(case, set_names(args), comm)
-        summary = run_case(case, args.out, comm, args.resume, args.overwrite)
+        summary = run_case(case, args.out, comm, args.resume, args.overwrite, transcript)
     stats = summary["stats"]
     say(
         comm,

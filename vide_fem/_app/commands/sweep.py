@@ -18,9 +18,11 @@ from ..files import protect
 from ..study.folder import RESULTS, Folder
 from ..study.points import Point, listed_points, parse_vary, read_points
 from ..study.sweep import Rows, merge_sweep, sweep
+from ..transcript import transcribing
 from .common import digests, document_of, mention_unused, point_builder, say, set_names
 
 
+@transcribing()  # The first point repeats the warnings of the case, which are shown once.
 def sweep_command(args: Namespace, comm: MPI.Comm) -> int:
     document, points = document_of(args, comm), _points(args, comm)
     with naming(args.case):

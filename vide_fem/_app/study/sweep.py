@@ -18,6 +18,7 @@ from ..._errors import InputError
 from ..._space.matrices import reusing_matrices
 from ..._space.parallel import on_root
 from ..simulation import Simulation, Timed, built_on, series_writer, states
+from ..transcript import transcribing
 from .charts import plot_sweep, plot_sweep_series
 from .folder import Folder
 from .points import Point, Points, listed_points
@@ -72,6 +73,7 @@ def sweep(
     trouble = None
     with (
         reusing_matrices(),
+        transcribing(),  # What all points warn about is shown once.
         threadpool_limits(1, user_api="blas"),  # Shards on one machine do not know of each other.
         contextlib.closing(Progress(comm, progress)) as bar,
     ):
@@ -116,7 +118,7 @@ def _run_point(
         return {"point": point, "status": status, "reason": reason, "seconds": seconds, **results}
 
     def record_alone(status: str, reason: str) -> None:
-        folder.record(index, outcome(status, reason))
+        folder.record(index, outcome(status, reason, warnings=transcript.texts))
 
     def prepare() -> Simulation:
         simulation = built_on(build, point, group)
@@ -142,10 +144,12 @@ def _run_point(
             {"at": timed.rows} if timed.rows else {}
         )
 
-    simulation, failure = team.attempt(prepare, record_alone)
-    if failure is None:
-        results, failure = team.attempt(solve, record_alone)
-        if isinstance(results, OSError):
-            raise results
+    with transcribing() as transcript:
+        simulation, failure = team.attempt(prepare, record_alone)
+        if failure is None:
+            results, failure = team.attempt(solve, record_alone)
+            if isinstance(results, OSError):
+                raise results
     result = outcome("ok", **results) if failure is None else outcome(*failure)
+    result["warnings"] = transcript.of_all_ranks(group)
     on_root(group, lambda: folder.record(index, result))
