@@ -16,8 +16,9 @@ from typing import Any
 from mpi4py import MPI
 
 import dolfinx
+import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 
 from .._errors import InputError
 from .compat import interpolation_points, on_exterior, one_kernel_a_tag
@@ -39,11 +40,15 @@ def compile_form(form: ufl.Form) -> fem.Form:
 
 def compile_expression(expression: Any, V: fem.FunctionSpace) -> fem.Expression:
     """An expression that can be interpolated into ``V``. Collective."""
-    signature = (ufl.inner(expression, expression) * ufl.dx(domain=V.mesh)).signature()
-    points = interpolation_points(V)
-    options = _cached(V.mesh.comm, (expression, points), signature, points.tobytes())
+    return compile_at(expression, V.mesh, interpolation_points(V))
+
+
+def compile_at(expression: Any, domain: mesh.Mesh, points: np.ndarray) -> fem.Expression:
+    """An expression that can be evaluated at these points of the reference cell. Collective."""
+    signature = (ufl.inner(expression, expression) * ufl.dx(domain=domain)).signature()
+    options = _cached(domain.comm, (expression, points), signature, points.tobytes())
     return fem.Expression(
-        expression, points, comm=V.mesh.comm, jit_options=options, dtype=dolfinx.default_scalar_type
+        expression, points, comm=domain.comm, jit_options=options, dtype=dolfinx.default_scalar_type
     )
 
 

@@ -59,7 +59,11 @@ class Case:
             self.mesh = mesh_keys(path, document["mesh"], self.values)
             equation = {"capacity": 1, "initial": 0} | document["equation"]
             self.derivative = derivative_of("equation", equation, self.values)
-            coefficients = {key: x for key, x in equation.items() if key not in KEYS}
+            self.project_initial = equation.get("project_initial", False)
+            if type(self.project_initial) is not bool:
+                raise Located("equation.project_initial: must be true or false, without quotes.")
+            settings = {*KEYS, "project_initial"}
+            coefficients = {key: x for key, x in equation.items() if key not in settings}
             self.equation = self._coefficients("equation", coefficients, "xyztu")
             self.memory = [
                 self._memory(f"memory.{i}", x) for i, x in enumerate(document["memory"], 1)

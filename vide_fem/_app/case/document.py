@@ -25,7 +25,7 @@ _SECTIONS = {
     ),
     "equation": (
         *("capacity", "order", "kappa", *_OPERATOR),
-        *("source", "initial", "initial_rate", "exact"),
+        *("source", "initial", "initial_rate", "project_initial", "exact"),
     ),
     "memory": (
         *("alpha", "kappa", "tau", "weights", "rates"),

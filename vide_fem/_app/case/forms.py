@@ -92,10 +92,12 @@ class Forms:
             A=A,
             f=(lambda solution: ufl.replace(f, {u: solution})) if nonlinear else f,
             t=self._t,
-            u0=self.field(case.equation["initial"]),
+            u0=self._start(case.equation["initial"]),
             bcs=boundaries.bcs,
         )
         vars(problem).update(_names=self._names, _weight=self._symmetry.weight)
+        if case.project_initial:
+            vars(problem).update(_projection_mass=self._stored(w))
         return problem
 
     def field(self, c: Coefficient) -> Any:
@@ -110,10 +112,20 @@ class Forms:
             total += ufl.conditional(inside > 0.5, self._value(c.key, piece), 0)
         return total
 
+    def _start(self, c: Coefficient) -> Any:
+        """An initial value or rate: an expression to interpolate, or a form to project."""
+        return self._stored(self.field(c)) if self._case.project_initial else self.field(c)
+
+    def _stored(self, value: Any) -> ufl.Form:
+        """The weak form of capacity times a value, so that a projection keeps the heat."""
+        # Where there is no capacity, a trace of it still determines the projection.
+        capacity = ufl.max_value(self.field(self._case.equation["capacity"]), 1e-40)
+        return self._integral(capacity * value * self._v, self._domain.dx(None))
+
     def _initial_rate(self, operators: list[Any]) -> Any:
         c, numbers = self._case.equation.get("initial_rate"), self._case.values.numbers
         if c is None or any(x._operator.derivative == 2 for x in operators):
-            return c and self.field(c)
+            return c and self._start(c)
         with at(c.key):
             if not c.names <= {*numbers} or any(x.numeric(numbers) for x in c.pieces.values()):
                 raise InputError(

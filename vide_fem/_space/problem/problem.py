@@ -34,7 +34,8 @@ class Problem:
         f: A linear form, or a callable that takes the solution and returns one.
         t: The ``Constant`` that stands for time in the data. The solver sets its value.
         u0: A number, a UFL expression, a ``Function``, or a callable as
-            ``Function.interpolate`` takes.
+            ``Function.interpolate`` takes, all of which are interpolated. Or a linear form,
+            such as ``g * v * dx``, which is projected in L2: give that for a value that jumps.
         v0: The initial rate, given like ``u0``, for terms of an order above 1. Default: 0.
         bcs: `Dirichlet` and `Periodic` conditions. Elsewhere the total flux, memory included, is
             what the boundary integrals in the forms prescribe: zero if there are none.
@@ -62,6 +63,7 @@ class Problem:
     _periodic: tuple[Periodic, ...] = field(repr=False)
     _names: dict[Any, str] = field(repr=False)  # Of expressions in the data, for messages.
     _weight: Any = field(repr=False)  # In measurements, if the mesh is a section of the body.
+    _projection_mass: ufl.Form | None = field(repr=False)  # For u0 and v0, if not that of L2.
 
     def __init__(
         self,
@@ -113,9 +115,10 @@ class Problem:
             moved = -ufl.action(ufl.Form(unsteady), u)
             source = with_shared_tags(moved if source is None else source + moved)
         with together(V.mesh.comm):
-            check_value("u0", u0, V, V.ufl_element().reference_value_shape)
+            u0 = _checked_start("u0", u0, V)
             if v0 is not None:
-                _check_rate(v0, listed, V)
+                v0 = _checked_start("v0", v0, V)
+                _check_rate(v0, listed)
             conditions = checked_conditions(bcs, V)
         periodic = tuple(bc for bc in conditions if isinstance(bc, Periodic))
         held = [bc for bc in conditions if isinstance(bc, Dirichlet)]
@@ -127,10 +130,19 @@ class Problem:
         self.__dict__.update(V=V, A=A, memory=memory, mass=mass, terms=terms, f=f, t=t)
         self.__dict__.update(u0=u0, v0=v0, bcs=conditions)
         self.__dict__.update(_terms=listed, _source=source, _u=u, _names={}, _weight=None)
+        self.__dict__.update(_projection_mass=None)
 
 
-def _check_rate(v0: Any, terms: tuple[Term, ...], V: fem.FunctionSpace) -> None:
-    check_value("v0", v0, V, V.ufl_element().reference_value_shape)
+def _checked_start(name: str, value: Any, V: fem.FunctionSpace) -> Any:
+    """An initial value or rate, which is a linear form or can be interpolated."""
+    if isinstance(value, ufl.form.BaseForm) and not isinstance(value, ufl.core.expr.Expr):
+        form = checked_form(name, value, V, 1)
+        return 0.0 if form is None else form
+    check_value(name, value, V, V.ufl_element().reference_value_shape)
+    return value
+
+
+def _check_rate(v0: Any, terms: tuple[Term, ...]) -> None:
     at_rest = not callable(v0) and not np.any(v0)
     if not at_rest and all(term.operator.derivative < 2 for term in terms):
         raise InputError(

@@ -15,6 +15,7 @@ from .boundary import held_facets
 from .cubes import AXES, Cells
 from .formulas import Translator, entities_of
 from .problem import Problem
+from .projection import split_at_jumps
 from .separate import with_quadrature_degrees
 from .values import scalars_of
 
@@ -80,6 +81,9 @@ def _forms(problem: Problem, translate: Translator) -> Iterator[tuple[str, Any, 
     yield "f", problem._source, False
     starts = [("u0", problem.u0, None), ("v0", problem.v0, None)]
     held = [("a Dirichlet value", x.value, x) for x in problem._dirichlet if x.point is None]
+    for name, value, _ in starts:
+        if isinstance(value, ufl.Form):  # Cells that a jump cuts have a rule that is fine enough.
+            yield from ((name, form, False) for form in split_at_jumps(value, domain, problem.t)[0])
     for name, value, bc in (*starts, *held):
         if not isinstance(value, ufl.core.expr.Expr) or not _formulas(value, translate):
             continue

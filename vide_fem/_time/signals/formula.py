@@ -1,6 +1,6 @@
 """Formulas in time, which can be evaluated at many times and bounded on many intervals at once."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -40,13 +40,7 @@ class Formula:
 
     def __call__(self, times: np.ndarray) -> Any:
         """The values of a function of time alone."""
-        found: dict[Formula, Any] = {}
-        for node in self.nodes:
-            if node.value is not None:
-                found[node] = node.value(times)
-            else:
-                found[node] = OPERATIONS[node.operation][0](*[found[x] for x in node.operands])
-        return found[self]
+        return evaluate(self.nodes, times, {})[self]
 
 
 TIME = Formula(value=lambda times: times, varies=True)
@@ -86,6 +80,19 @@ def moves(formula: Formula) -> bool:
     return False
 
 
+def evaluate(
+    nodes: list[Formula], times: np.ndarray, given: Mapping[Formula, Any]
+) -> dict[Formula, Any]:
+    """The values of ``nodes``, which come from `parts_of`, for ``given`` values of some leaves."""
+    found = dict(given)
+    for node in nodes:
+        if node.value is not None:
+            found[node] = node.value(times)
+        elif node not in found:
+            found[node] = OPERATIONS[node.operation][0](*[found[x] for x in node.operands])
+    return found
+
+
 def sample(formulas: list[Formula], times: np.ndarray) -> np.ndarray:
     """The formulas at ``times``, along a new last axis. What is undefined comes out as NaN."""
     values = np.empty((*times.shape, len(formulas)))
@@ -95,17 +102,23 @@ def sample(formulas: list[Formula], times: np.ndarray) -> np.ndarray:
     return values
 
 
-def enclose(nodes: list[Formula], left: np.ndarray, right: np.ndarray) -> dict[Formula, Bounds]:
+def enclose(
+    nodes: list[Formula],
+    left: np.ndarray,
+    right: np.ndarray,
+    given: Mapping[Formula, Bounds] | None = None,
+) -> dict[Formula, Bounds]:
     """Bounds on intervals that hold no knot. ``nodes`` come from `parts_of`.
 
-    The bounds broadcast against the intervals, with a new last axis for the boxes in space.
+    The bounds broadcast against the intervals, with a new last axis for the boxes in space. For
+    the leaves that depend on position, bounds may be ``given`` in place of their own.
     """
     instant, found = left is right, dict[Formula, Bounds]()
     left, right = left[..., None], right[..., None]
     with np.errstate(all="ignore"):
         for node in nodes:
             if node.spread is not None:
-                found[node] = node.spread
+                found[node] = node.spread if given is None else given[node]
             elif node.value is not None:
                 a = node.value(left)
                 b = a if instant else node.value(right)
