@@ -1,5 +1,11 @@
-"""The demos and the README's example, run as a user runs them."""
+"""The demos and the README's example, run as a user runs them.
 
+Every script and case in demos/ has a number checked against a value that vide_fem did not compute.
+For demos/NAME.py or demos/NAME.toml, that is the job of `test_NAME`, here or in test_recipes.py. A
+script that prints its result beside a theory needs only a line in `THEORY_TOLERANCES`.
+"""
+
+import ast
 import re
 import shutil
 
@@ -10,30 +16,48 @@ import numpy as np
 import pytest
 import ufl
 
-from cases import numbers
+from cases import numbers, rows
 from helpers import ROOT, Space, python
+from synthetic_data import TRUTH, outlet
 
 pytestmark = pytest.mark.serial
+# Scripts that print "...: FOUND; theory: EXPECTED", and how far apart the two may be, relatively.
+THEORY_TOLERANCES = {
+    "creep": 0.01,
+    "duct_flow": 1e-3,
+    "heat_wave": 1e-4,
+    "lossy_wave": 1e-3,
+    "oldroyd_flow": 1e-3,
+    "population_front": 0.03,
+    "subdiffusion": 1e-3,
+    "three_species": 1e-5,
+}
 
 
-def test_all_of_the_papers_tables():
+def test_every_demo_is_checked():
+    demos = [path for path in (ROOT / "demos").iterdir() if path.suffix in (".py", ".toml")]
+    checked = set(THEORY_TOLERANCES)
+    for file in ("test_demos.py", "test_recipes.py"):
+        module = ast.parse((ROOT / "tests" / file).read_text(encoding="utf-8"))
+        functions = [node for node in module.body if isinstance(node, ast.FunctionDef)]
+        checked |= {x.name.removeprefix("test_") for x in functions if x.name.startswith("test_")}
+    assert len({path.stem for path in demos}) == len(demos), "Two demos share a name, and a test."
+    unchecked = [path.name for path in demos if path.stem not in checked]
+    assert not unchecked, f"No test checks {unchecked}. The top of this file says how to add one."
+
+
+def test_paper_tables():
     assert "164 of 164 values agree" in python(ROOT / "demos/paper_tables.py")
 
 
-def test_the_papers_examples_with_ordinary_elements():
+def test_paper_examples():
+    """With ordinary elements, the errors fall at the order that the paper proves."""
     said = python(ROOT / "demos/paper_examples.py", "--cells", 64, ranks=2)
     orders = [float(x) for x in re.findall(r"order (\S+)", said)]
     assert orders == pytest.approx([2, 2], abs=0.1)
 
 
-@pytest.mark.parametrize(
-    ("name", "tolerance"),
-    [
-        *(("heat_wave", 1e-4), ("duct_flow", 1e-3), ("population_front", 0.03)),
-        *(("subdiffusion", 1e-3), ("oldroyd_flow", 1e-3), ("lossy_wave", 1e-3), ("creep", 0.01)),
-        ("three_species", 1e-5),
-    ],
-)
+@pytest.mark.parametrize(("name", "tolerance"), THEORY_TOLERANCES.items())
 def test_physical_demos_agree_with_theory(tmp_path, name, tolerance):
     said = python(ROOT / f"demos/{name}.py", ranks=2, cwd=tmp_path)
     found, theory = re.search(r": ([\d.]+); theory: (\d+\.\d+)", said).groups()
@@ -41,13 +65,64 @@ def test_physical_demos_agree_with_theory(tmp_path, name, tolerance):
     assert (tmp_path / f"out/{name}.png").exists()
 
 
-def test_sweep_demo(tmp_path):
+def test_distributed_order():
+    """The kernel's Laplace transform is the mean of z^-alpha, which has a closed form."""
+
+    def transform(z):
+        kernel = (z**-0.2 - z**-0.8) / (0.6 * mpmath.log(z))
+        return 1 / (z + mpmath.pi**2 * kernel)
+
+    said = python(ROOT / "demos/distributed_order.py")
+    found, theory = re.search(r"= (\S+); Laplace inversion: (\S+)", said).groups()
+    expected = float(mpmath.invertlaplace(transform, 1, method="dehoog"))
+    assert [float(found), float(theory)] == pytest.approx([expected, expected], abs=2e-5)
+
+
+def centre_of_the_heated_square(alpha_1, alpha_2, kappa):
+    """u(0.5, 0.5) at t = 1 in demos/sweep.py, by Laplace inversion of a sine series in x."""
+
+    def transform(z):
+        conductivity_x = 0.1 + (z + kappa) ** -alpha_1
+        conductivity_y = 0.1 + (z + kappa) ** -alpha_2
+        total = 0
+        for m in range(1, 60, 2):
+            decay = z + conductivity_x * (m * mpmath.pi) ** 2
+            profile = 1 - mpmath.sech(mpmath.sqrt(decay / conductivity_y) / 2)
+            total += (-1) ** (m // 2) * 4 / (m * mpmath.pi) * profile / (z * decay)
+        return total
+
+    return float(mpmath.invertlaplace(transform, 1, method="dehoog"))
+
+
+def test_sweep(tmp_path):
     """Long memory that fades fast conducts least."""
     said = python(ROOT / "demos/sweep.py", ranks=2, cwd=tmp_path)
     assert "alpha_1 = 0.8, alpha_2 = 0.8, kappa = 10.0" in said
+    table = rows(tmp_path / "out/sweep/results.csv")
+    assert len(table) == 48
+    for row in (table[0], table[10], table[-1]):  # One for each kappa.
+        point = [float(row[name]) for name in ("alpha_1", "alpha_2", "kappa")]
+        # 32 linear cells a side leave an error of the order of h^2 = 1e-3.
+        assert float(row["centre"]) == pytest.approx(centre_of_the_heated_square(*point), rel=2e-3)
 
 
-def test_the_plate_balances_its_heat(tmp_path):
+def test_synthetic_data(tmp_path):
+    """It writes the files that are in demos/. With nothing held, its curve is Ogata and Banks's."""
+    python(ROOT / "demos/synthetic_data.py", cwd=tmp_path)
+    for name in ("tracer.csv", "weather.csv"):
+        assert rows(tmp_path / name) == rows(ROOT / "demos" / name)
+    length = 0.3
+    speed = 1e-4
+    time = 2800
+    width = 2 * mpmath.sqrt(TRUTH["D"] * time)
+    front = mpmath.erfc((length - speed * time) / width)
+    image = mpmath.exp(speed * length / TRUTH["D"]) * mpmath.erfc((length + speed * time) / width)
+    found = outlet(time, TRUTH["D"], held=0, order=0.5, v=speed, L=length, pulse=time)
+    assert found == pytest.approx(float(front + image) / 2, rel=1e-9)
+
+
+def test_plate(tmp_path):
+    """The heat that it holds and the heat that it has lost add up to what the heater gave."""
     python("-m", "vide_fem", "run", ROOT / "demos/plate.toml", "--out", tmp_path, ranks=2)
     t, _, heat, *_, flux = numbers(tmp_path / "series.csv").T
     lost = np.diff(t)[1:] @ (flux[1:-1] + flux[2:]) / 2
