@@ -21,10 +21,12 @@ class Simulation:
     """What the callable of `sweep`, `converge` or `fit` returns. A pair (problem, grid) serves too.
 
     Args:
+        problem: The `Problem`, built on the communicator that the callable was given.
+        grid: `Graded`, `Adaptive`, or an increasing array of times from 0.
         probes, fluxes, means, maxima, minima, exact: What to record, as for `SeriesWriter`.
         options: Further arguments of `steps`, such as ``{"rtol": 1e-10}``.
-        interval: Of the rows of the series, as for `SeriesWriter`.
-        times: Those at which a sweep tabulates all its points, besides the end.
+        interval: The time between the rows of the series, as for `SeriesWriter`.
+        times: The times at which a sweep tabulates all its points, besides the end.
     """
 
     problem: Problem

@@ -19,6 +19,8 @@ class Graded:
     """``N`` steps to ``T`` at the times ``T (n / N)^gamma``.
 
     Args:
+        T: The end time. A run starts at 0.
+        N: The number of steps.
         gamma: The grading, 1 for uniform steps. ``None`` picks one that gives second order for
             the problem's kernels, or the scheme's own order if that is higher. It also damps the
             ringing that rough data leaves, and adds the jumps that are found to ``breakpoints``.
@@ -55,6 +57,8 @@ class Adaptive:
     """Steps to ``T``, chosen for a time error of about ``tol`` times the largest L2 norm.
 
     Args:
+        T: The end time. A run starts at 0.
+        tol: The relative error in time, down to 1e-10. The mesh has an error of its own.
         breakpoints: Times that get a node and a restart, besides the jumps that are found.
         max_step: The longest step.
     """

@@ -36,7 +36,13 @@ class Kernel(Protocol):
 
 @dataclass(frozen=True)
 class TemperedKernel:
-    """``exp(-kappa t) t^(alpha - 1) / Gamma(alpha)``, for ``0 < alpha <= 1``, ``kappa >= 0``."""
+    """``exp(-kappa t) t^(alpha - 1) / Gamma(alpha)``, for ``0 < alpha <= 1``, ``kappa >= 0``.
+
+    Args:
+        alpha: The order of the fractional integral. The smaller it is, the more singular the
+            kernel is at 0. At 1 the kernel is a plain exponential.
+        kappa: The rate at which the memory fades. 0 leaves a power law.
+    """
 
     alpha: float
     kappa: float = 0.0
@@ -53,6 +59,7 @@ class TemperedKernel:
         object.__setattr__(self, "kappa", kappa)
 
     def __call__(self, t: ArrayLike) -> np.ndarray:
+        """The kernel at times above 0, as an array of the shape of ``t``."""
         t = np.asarray(t, dtype=float)
         return t ** (self.alpha - 1) * np.exp(-self.kappa * t) / math.gamma(self.alpha)
 
@@ -74,7 +81,12 @@ class TemperedKernel:
 
 @dataclass(frozen=True, init=False)
 class PronyKernel:
-    """``sum_i weights[i] exp(-rates[i] t)``, with positive weights and rates of 0 or more."""
+    """``sum_i weights[i] exp(-rates[i] t)``, with positive weights and rates of 0 or more.
+
+    Args:
+        weights: The value of each term at t = 0, such as the moduli of a Prony series.
+        rates: The inverse of each term's relaxation time. A term with the rate 0 never fades.
+    """
 
     weights: tuple[float, ...]
     rates: tuple[float, ...]
@@ -96,6 +108,7 @@ class PronyKernel:
         object.__setattr__(self, "rates", rates)
 
     def __call__(self, t: ArrayLike) -> np.ndarray:
+        """The kernel at times above 0, as an array of the shape of ``t``."""
         return np.exp(-np.multiply.outer(np.asarray(t, dtype=float), self.rates)) @ self.weights
 
     def twice_integrated(self, t: ArrayLike) -> np.ndarray:

@@ -26,7 +26,14 @@ def _inverted(transform: Callable[[np.ndarray], np.ndarray], x: np.ndarray) -> n
 
 @dataclass(frozen=True)
 class MittagLefflerKernel:
-    """``E_alpha(-(t / tau)^alpha)``, for ``0 < alpha <= 1``. At 1 it is ``exp(-t / tau)``."""
+    """``E_alpha(-(t / tau)^alpha)``, for ``0 < alpha <= 1``. At 1 it is ``exp(-t / tau)``.
+
+    ``E_alpha`` is the Mittag-Leffler function, by which a fractional Zener solid relaxes.
+
+    Args:
+        alpha: The order. For ``alpha < 1`` the kernel's tail falls as ``t^-alpha``.
+        tau: The relaxation time.
+    """
 
     alpha: float
     tau: float
@@ -41,6 +48,7 @@ class MittagLefflerKernel:
         object.__setattr__(self, "tau", positive("The relaxation time tau", self.tau))
 
     def __call__(self, t: ArrayLike) -> np.ndarray:
+        """The kernel at times above 0, as an array of the shape of ``t``."""
         # Only the difference from exp(-x) is inverted. So the faint tail near alpha = 1 keeps its
         # digits.
         x, power = self._argument(t), _POINTS**self.alpha

@@ -51,6 +51,8 @@ class Derivative:
     ``TemperedKernel(ceil(order) - order, kappa)`` acts on the next whole derivative.
 
     Args:
+        order: Above 0 and up to 2. Above 1, the problem's ``v0`` is the initial rate.
+        kappa: The rate at which the memory of a fractional order fades.
         kind: "caputo", or for an order below 1 "riemann-liouville", which counts ``u0`` as a jump
             from 0 at t = 0.
     """
@@ -87,6 +89,10 @@ class Convolution:
     """A kernel on the solution, or on its first or second derivative, from t = 0 on.
 
     Before that the body rested at ``u0``, so a jump away from ``u0`` is part of the derivative.
+
+    Args:
+        kernel: `TemperedKernel`, `PronyKernel`, `MittagLefflerKernel`, or a `Kernel` of your own.
+        derivative: 0, 1 or 2, for a kernel on ``u``, ``u'`` or ``u''``.
     """
 
     kernel: Kernel

@@ -64,7 +64,9 @@ def fit(
         data: A file with the time and columns named as in a series, or such arrays by name, with
             the times as "t". ``sd_NAME`` or ``weight_NAME`` weighs the column ``NAME``.
         out: A folder for the results, and for a journal from which to ``resume``.
+        bounds: A pair (low, high) by the name of a parameter. Either may be None.
         sigma: The standard deviation of all data, or that of each column.
+        ranks_per_point: How many ranks of ``comm`` work together on each solve.
         max_runs: The solves after which it gives up; by default 60 (p + 1) for p parameters.
         identity: JSON data that describes the model. Resuming with other data is refused.
     """

@@ -29,6 +29,9 @@ def plot_series(
     By default they are the probes, means and extremes, or else the norm; and below them the fluxes.
 
     Args:
+        series: The CSV file.
+        path: The picture's file.
+        columns: The names of the columns to draw.
         units: Labels for "time", "value" and "flux".
     """
     data = read_columns(Path(series))

@@ -38,6 +38,9 @@ def plot_field(
     A mixed one gets a picture for each field.
 
     Args:
+        u: The function, such as ``state.u``.
+        path: The picture's file.
+        title: A line of text for the top of the picture.
         units: Labels for "length" and "value".
         regions: Such as ``domain.cell_tags``. Lines are drawn between them.
     """
@@ -62,6 +65,11 @@ def animate(
     """Make a GIF, with one colour scale, of what a `FieldWriter` wrote.
 
     Call it on one rank, or on all ranks of ``comm``, which then share the reading.
+
+    Args:
+        fields: The .pvd file that lists the fields.
+        path: The GIF's file.
+        units: Labels for "time", "length" and "value".
     """
     entries, frames = on_root(comm, lambda: listed(Path(fields).with_suffix(".pvd"))), []
     if not entries:

@@ -85,6 +85,7 @@ class SeriesWriter:
     Each state gets a row. A step of high order gets more within it, for smooth curves.
 
     Args:
+        path: The CSV file.
         probes: Points by name.
         fluxes: Facets by name. The column is ``flux_<name>``, and positive inwards.
         means, maxima, minima: Measures by name, such as ``{"core": domain.dx("core")}``. The

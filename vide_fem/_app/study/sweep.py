@@ -47,6 +47,8 @@ def sweep(
         build: Returns (problem, grid) or a `Simulation`, on the communicator that it is given,
             which is the same at every call. If it reuses its mesh, equal matrices are reused too.
         points: Lists of values by name, for all their combinations, or a list of points.
+        out: The folder for the results.
+        ranks_per_point: How many ranks of ``comm`` work together on each point.
         resume: Whether to keep the finished points in ``out`` and run the rest.
         shard: (I, N) runs every Nth point, so that N jobs can share ``out``. I counts from 0 or 1.
         identity: JSON data that describes the problem. Resuming with other data is refused.

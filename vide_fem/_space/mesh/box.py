@@ -39,6 +39,11 @@ def box_domain(
 
     Its boundaries, numbered from 1, are left and right in x, bottom and top in y, and back and
     front in z.
+
+    Args:
+        cells: The number of divisions along each axis, such as ``[64, 32]``.
+        size: The length along each axis.
+        comm: The ranks that share the mesh.
     """
     counts = list(np.ravel(np.array(cells, dtype=object)))
     whole = all(isinstance(n, numbers.Integral) and not isinstance(n, bool) for n in counts)

@@ -95,6 +95,7 @@ class Domain:
     the domain, or all of its exterior boundary.
 
     Attributes:
+        mesh: The DOLFINx mesh, on which to build function spaces.
         notes: What `read_mesh` warned of.
     """
 

@@ -36,9 +36,11 @@ def read_mesh(
 ) -> Domain:
     """Read a mesh with its names, in the format that its suffix says. Collective.
 
-    What is doubtful about it gives a warning, and is kept in `Domain.notes`.
+    What is doubtful about it gives a warning, and is kept in the ``notes`` of the `Domain`.
 
     Args:
+        path: The mesh file.
+        comm: The ranks that share the mesh.
         boundaries: A second file that holds the tagged facets of the same mesh.
         tags: In XDMF and VTU files, the name of the cell data that numbers the groups. It is
             needed only if there are several candidates.
