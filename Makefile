@@ -1,30 +1,66 @@
 # Each target sets up what it needs: see scripts/env.
 ENV = scripts/env
+ENV_09 = scripts/debian13 scripts/env
 COMMA = ,
 PYTEST = python3 -m pytest -q
+TWO_CORES = -n 2 --dist worksteal
 # What `make test` repeats on 2 ranks. For all that can run there: make test ON_TWO=
 ON_TWO = ranks or test_geometry or test_fit
 export OMPI_MCA_btl = self,sm
 
-.PHONY: demo test test-0.9 lint bench image
+# `make quick` takes the first three tests of every test file, each with its first parameters, so a
+# new file joins by itself: start it with its most basic tests. Two lists make exceptions.
+# WHOLE names the files that need no mesh and take a few seconds. All of their tests run.
+# SLOW names the files whose tests start other processes and wait for them. None of theirs run.
+WHOLE = controller estimate layout released series signals
+SLOW = demos restart sweeps
+NOT_SLOW = $(SLOW:%=--ignore=tests/test_%.py)
+QUICK = --sample=3 $(WHOLE:%=--whole=%) $(NOT_SLOW)
+
+.PHONY: demo quick test test-serial test-ranks coverage test-0.9 quick-0.9 lint docs bench image
 
 demo:
 	$(ENV) mpirun -n 2 vide-fem run demos/plate.toml --out out/demo --overwrite
 
-# The variable keeps MPICH from spinning when there are more ranks than cores.
-test:
-	$(ENV) --with test $(PYTEST) -n 2 --dist worksteal
-	$(ENV) --with test mpirun -n 2 $(PYTEST) -p no:cacheprovider -k "$(ON_TWO)"
-	MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 $(ENV) --with test mpirun -n 3 $(PYTEST) -p no:cacheprovider -m ranks
+quick: lint
+	$(ENV) --with test $(PYTEST) $(TWO_CORES) $(QUICK) --durations=5
 
-# DOLFINx 0.9 from Debian 13. Needs root on Debian.
+test: test-serial test-ranks
+
+test-serial:
+	$(ENV) --with test $(PYTEST) $(TWO_CORES) --durations=15
+
+# The variable keeps MPICH from spinning when there are more ranks than cores.
+test-ranks:
+	$(ENV) --with test mpirun -n 2 $(PYTEST) -p no:cacheprovider --durations=5 -k "$(ON_TWO)"
+	MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 $(ENV) --with test mpirun -n 3 $(PYTEST) -p no:cacheprovider --durations=5 -m ranks
+
+# As test-serial, and prints the lines and branches that it missed. Processes that the tests start
+# are not measured. The warning is about measuring the test files themselves, which is not wanted.
+coverage:
+	mkdir -p out
+	PYTHONWARNINGS="ignore:Unable to activate pytest branch coverage" $(ENV) --with test,coverage \
+		python3 -m slipcover --branch --source vide_fem --missing-width 40 --out out/coverage.txt \
+		-m pytest -q $(TWO_CORES) --durations=15
+	cat out/coverage.txt
+
+# These two use DOLFINx 0.9 from Debian 13, as the container does. They need root on Debian.
 test-0.9:
-	$(MAKE) test ENV="scripts/debian13 scripts/env"
+	$(MAKE) test ENV="$(ENV_09)"
+
+quick-0.9:
+	$(ENV_09) --with test $(PYTEST) $(TWO_CORES) $(QUICK)
+	$(ENV_09) --with test mpirun -n 2 $(PYTEST) -p no:cacheprovider --sample=2 $(NOT_SLOW) -k "$(ON_TWO)"
 
 lint:
 	$(ENV) --with lint,test python3 -m ruff check .
 	$(ENV) --with lint,test python3 -m ruff format --check .
 	$(ENV) --with lint,test python3 -m mypy
+
+# Open out/site/index.html. Any warning, such as a broken link, fails the build.
+docs:
+	rm -rf out/site
+	$(ENV) --with docs python3 -m sphinx --quiet --fail-on-warning --conf-dir docs . out/site
 
 # All groups take about two hours. Choose some with: make bench ONLY="accuracy large"
 bench:

@@ -11,8 +11,8 @@ from pathlib import Path
 import vide_fem
 
 TOP = Path(__file__).resolve().parent.parent
-# A user gets these from the library, so the arguments of their constructors are not shown.
-NOT_CONSTRUCTED = {"Domain", "Result", "State", "Stats"}
+# A user never calls the constructors of these, so their arguments are not shown.
+NOT_CONSTRUCTED = {"Domain", "Kernel", "Result", "State", "Stats"}
 
 project = "vide_fem"
 release = vide_fem.__version__

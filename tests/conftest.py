@@ -1,5 +1,6 @@
 """One suite for any number of ranks: `pytest`, or `mpirun -n 2 python -m pytest`."""
 
+import collections
 import os
 import sys
 
@@ -12,10 +13,44 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--sample",
+        type=int,
+        metavar="N",
+        help="run only the first N tests of each file, each with its first set of parameters",
+    )
+    parser.addoption(
+        "--whole",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="with --sample, run all of tests/test_NAME.py",
+    )
+
+
+@pytest.hookimpl(trylast=True)  # After -k and -m, so that a sample is taken from what they leave.
 def pytest_collection_modifyitems(config, items):
+    chosen = list(items)
     if MPI.COMM_WORLD.size > 1:
-        config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker("serial")])
-        items[:] = [item for item in items if not item.get_closest_marker("serial")]
+        chosen = [item for item in chosen if not item.get_closest_marker("serial")]
+    if config.getoption("sample") is not None:
+        chosen = sample(chosen, config.getoption("sample"), config.getoption("whole"))
+    config.hook.pytest_deselected(items=[item for item in items if item not in chosen])
+    items[:] = chosen
+
+
+def sample(items, count, whole):
+    """The first case of the first `count` tests of each file, and all of the files in `whole`."""
+    tests_by_file = collections.defaultdict(set)
+    chosen = []
+    for item in items:
+        tests = tests_by_file[item.path]
+        is_wanted = len(tests) < count and item.originalname not in tests
+        if is_wanted or item.path.stem.removeprefix("test_") in whole:
+            tests.add(item.originalname)
+            chosen.append(item)
+    return chosen
 
 
 @pytest.hookimpl(trylast=True)
