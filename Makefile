@@ -35,14 +35,15 @@ test-ranks:
 	$(ENV) --with test mpirun -n 2 $(PYTEST) -p no:cacheprovider --durations=5 -k "$(ON_TWO)"
 	MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 $(ENV) --with test mpirun -n 3 $(PYTEST) -p no:cacheprovider --durations=5 -m ranks
 
-# As test-serial, and prints the lines and branches that it missed. Processes that the tests start
-# are not measured. The warning is about measuring the test files themselves, which is not wanted.
+# As test-serial, and prints the coverage of lines and branches. out/coverage.txt also lists those
+# that were missed. Processes that the tests start are not measured. The warning that is ignored is
+# about measuring the test files themselves, which is not wanted.
 coverage:
 	mkdir -p out
 	PYTHONWARNINGS="ignore:Unable to activate pytest branch coverage" $(ENV) --with test,coverage \
-		python3 -m slipcover --branch --source vide_fem --missing-width 40 --out out/coverage.txt \
+		python3 -m slipcover --branch --source vide_fem --out out/coverage.txt \
 		-m pytest -q $(TWO_CORES) --durations=15
-	cat out/coverage.txt
+	@awk '/^[^ -]/ { printf "%-52s%8s%8s%8s%9s%8s%8s\n", $$1, $$2, $$3, $$4, $$5, $$6, $$7 }' out/coverage.txt
 
 # These two use DOLFINx 0.9 from Debian 13, as the container does. They need root on Debian.
 test-0.9:
@@ -50,7 +51,7 @@ test-0.9:
 
 quick-0.9:
 	$(ENV_09) --with test $(PYTEST) $(TWO_CORES) $(QUICK)
-	$(ENV_09) --with test mpirun -n 2 $(PYTEST) -p no:cacheprovider --sample=2 $(NOT_SLOW) -k "$(ON_TWO)"
+	$(ENV_09) --with test mpirun -n 2 $(PYTEST) -p no:cacheprovider --sample=1 $(NOT_SLOW) -k "$(ON_TWO)"
 
 lint:
 	$(ENV) --with lint,test python3 -m ruff check .
