@@ -175,10 +175,10 @@ def test_meshes_and_unchanged_matrices_are_reused(tmp_path, monkeypatch):
     from vide_fem._space import matrices
 
     made = []
-    for module, name in ((matrices, "Matrix"), (build, "domain_of")):
+    for module, name in ((matrices, "_assembled"), (build, "domain_of")):
         real = getattr(module, name)
         monkeypatch.setattr(module, name, lambda *x, f=real, n=name: made.append(n) or f(*x))
     varied = ["--vary", "a1=0.2,0.4,0.6", "--vary", "lambda=2,3"]
     cli("sweep", save(tmp_path, EXACT), *varied, "--out", tmp_path / "s")
     assert made.count("domain_of") == 2  # One checks the case.
-    assert made.count("Matrix") == 5  # Two masses, B, and two of A.
+    assert made.count("_assembled") == 5  # Two masses, B, and two of A.

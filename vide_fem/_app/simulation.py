@@ -1,5 +1,6 @@
 """A problem with its grid and what to record: the unit of work of runs and studies."""
 
+import contextlib
 from collections.abc import Callable, Collection, Generator, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -71,8 +72,14 @@ class Timed:
 
 
 def states(simulation: Simulation, **more: Any) -> Generator[State, None, None]:
-    """The steps of a simulation."""
-    return steps(simulation.problem, simulation.grid, **{**simulation.options, **more})
+    """The steps of a simulation, which are held to the tolerance in its fluxes too."""
+    run = steps(simulation.problem, simulation.grid, **{**simulation.options, **more})
+    with contextlib.closing(run):
+        first = next(run)
+        for facets in simulation.fluxes.values():
+            first._run.watch_flux(facets)
+        yield first
+        yield from run
 
 
 def series_writer(simulation: Simulation, path: Path) -> SeriesWriter:

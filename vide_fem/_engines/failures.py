@@ -4,10 +4,25 @@ from mpi4py import MPI
 
 import numpy as np
 
+from .._equation.equation import Equation
 from .._errors import SolveError
 from .._space.parallel import anywhere
+from .._space.problem.spaces import is_nodal
+from .pace import Forecast
+from .piece import Piece
 
 BLOW_UP = "The solution may blow up here; if it does not, take shorter steps or use Adaptive"
+
+_REMEDIES = {
+    "max_step": "Raise max_step, or check its unit.",
+    "data": "Check the frequencies in the data and the unit of time, or smooth what is noisy.",
+    "failed solve": "Newton's method or the linear solver fails on longer steps: check the source.",
+    "fluxes": "Raise the tolerance, or record fewer fluxes.",
+}
+_USUAL_REMEDY = (
+    "Raise the tolerance, leave the scheme and its degree to their defaults, or check the model "
+    "there for fast oscillations and switches."
+)
 
 
 def at_time(t: float, message: str) -> SolveError:
@@ -28,6 +43,29 @@ def stalled(t: float, k: float) -> SolveError:
         t,
         f"The tolerance cannot be met after t = {t:.9g}, where the steps have shrunk to {k:.1e}. "
         "The solution or the data probably blow up there. If they do not, raise the tolerance.",
+    )
+
+
+def crawling(equation: Equation, piece: Piece, count: int, forecast: Forecast) -> str:
+    """The warning for a run whose step ``count`` is ``piece``. Collective."""
+    where = ""
+    if is_nodal(equation.problem.V):
+        bend = np.abs(piece.last - piece.first if piece.change is None else piece.change[-2])
+        sizes = equation.norms.of_fields(piece.last[None])[0]
+        bend = bend / np.where(sizes, sizes, 1.0)[equation.fields.of]
+        positions = equation.positions[:, : equation.problem.V.mesh.geometry.dim]
+        own = [
+            (bend[i], positions[i].tolist(), equation.fields.of[i]) for i in np.argsort(bend)[-1:]
+        ]
+        _, point, field = max(x for offer in equation.comm.allgather(own) for x in offer)
+        coordinates = ", ".join(f"{x:.4g}" for x in point)
+        name = f"the solution{equation.fields.name(field)}"
+        where = f", and {name} is roughest in time at ({coordinates})"
+    return (
+        f"The run crawls: after {count:,} steps it is at t = {piece.end:.6g} of {equation.end:g}, "
+        f"and at this pace it needs about {forecast.steps:.0e} more. The steps are "
+        f'{forecast.length:.1e} long, set by the limit "{forecast.limit}"{where}. '
+        + _REMEDIES.get(forecast.limit, _USUAL_REMEDY)
     )
 
 

@@ -96,13 +96,13 @@ def _states(
         if keeper is not None:
             keeper.resume()
         run.plan()
-        bar = stack.enter_context(contextlib.closing(Progress(run.system.comm, progress)))
+        bar = stack.enter_context(contextlib.closing(Progress(run.context.comm, progress)))
         while True:
-            (n, t), done = run.method.reached, run.method.fraction == 1
+            (n, t), done = run.engine.reached, run.engine.fraction == 1
             if progress:
-                bar.update(run.method.fraction, f"step {n}, t = {t:.4g}")
+                bar.update(run.engine.fraction, f"step {n}, t = {t:.4g}")
             if done or needed(t):
-                run.system.show(t, run.piece.last)
+                run.context.show(t, run.piece.last)
                 with away(), threads.lifted():
                     yield State(run, run.piece, t, run.piece.last)
             try:
@@ -113,7 +113,7 @@ def _states(
                 run.advance()
             except (SolveError, InputError):
                 # These reach all ranks. After anything else, freeing could wait for ever.
-                run.system.set_time(t)
+                run.context.set_time(t)
                 run.finish()
                 raise
         run.finish()

@@ -42,16 +42,21 @@ class Piece(NamedTuple):
         """The polynomial's variable at a time, from 0 to 1."""
         return max(t - self.start - self.lag, 0.0) / (self.end - self.start - self.lag)
 
-    def inner_times(self, initial: np.ndarray, comm: MPI.Comm) -> list[float]:
-        """Enough times within the step that straight lines draw a smooth curve. Collective."""
+    def chords(self, initial: np.ndarray, comm: MPI.Comm) -> int:
+        """How many straight lines draw a smooth curve on the step. Collective."""
         if self.change is None or self.n == 0:
-            return []
+            return 1
         sizes = np.abs(np.vstack([self.change, self.last - initial])).max(axis=1, initial=0)
         comm.Allreduce(MPI.IN_PLACE, sizes, MPI.MAX)
-        degrees = np.arange(len(self.change))
-        terms = sizes[:-1] * at_end(degrees[-1])
-        # The second derivative of a Legendre polynomial, as it is over most of the step.
-        bend = terms @ ((degrees - 1) * degrees * (degrees + 1) * 2.0)
-        change = max(2 * terms[1:].sum(), sizes[-1], 1e-300)
-        count = min(math.ceil(math.sqrt(bend / change / (8 * _CHORD))), _MOST_CHORDS * degrees[-1])
-        return np.linspace(self.start, self.end, count + 1)[1:-1].tolist()
+        return chords(sizes[:-1], sizes[-1])
+
+
+def chords(coefficients: np.ndarray, size: float) -> int:
+    """The same for a polynomial with such large Legendre coefficients, on a curve of a size."""
+    degrees = np.arange(len(coefficients))
+    heights = coefficients * at_end(degrees[-1])
+    # The second derivative of a Legendre polynomial, as it is over most of the step.
+    bend = heights @ ((degrees - 1) * degrees * (degrees + 1) * 2.0)
+    size = max(2 * heights[1:].sum(), size, 1e-300)
+    count = math.ceil(math.sqrt(bend / size / (8 * _CHORD)))
+    return max(min(count, _MOST_CHORDS * int(degrees[-1])), 1)

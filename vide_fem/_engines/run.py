@@ -1,6 +1,7 @@
 """A run: a scheme at work on a problem, set up from the user's arguments."""
 
 import dataclasses
+import hashlib
 from collections.abc import Mapping
 from functools import cached_property
 from time import perf_counter
@@ -18,13 +19,16 @@ from .._space.measure.measure import Measurements
 from .._space.parallel import lasting
 from .._space.problem.problem import Problem, facet_indices
 from .._time.grids import Adaptive, Graded, Grid, Replay, end_of, given_times
+from .context import Context
+from .failures import crawling
+from .pace import Forecast, Pace
 from .piece import Piece
 from .scheme import Record, Scheme
 from .schemes import as_data, choose
 from .stats import Stats
-from .system import System
 
 RTOL = 1e-8  # On a fixed grid, unless it is given.
+_STEPS_A_KNOT = 30  # That the data may be expected to take, before a run counts as crawling.
 _ROUGHNESS = 1e-4  # See `Panels`. Finer, and a sharp moving spot takes thousands of panels.
 
 
@@ -62,6 +66,8 @@ class Run:
         self._given = (scheme, rtol, petsc_options)
         self._timeline: list[Any] = []
         self._piece: Piece | None = None
+        self._pace: Pace | None = None
+        self._fluxes: dict[tuple, Flux] = {}
         self.finished = False
 
     def start(self, stored: Mapping[str, Record]) -> None:
@@ -69,53 +75,78 @@ class Run:
         began, grid, (given, rtol, petsc_options) = perf_counter(), self.grid, self._given
         release_ufl_traversers()
         PETSc.garbage_cleanup(lasting(self.problem.V.mesh.comm))
-        earlier = stored["run"].data["scheme"] if stored else None
+        earlier = stored["run"].state["scheme"] if stored else None
         used, roughness = rtol or RTOL, _ROUGHNESS
         if isinstance(grid, Adaptive):
             used = choose(given, grid, earlier)._rtol(grid, rtol)
             roughness = min(_ROUGHNESS, grid.tol / 10)
         resolution = Resolution(self.end, max(10 * used, 1e-13), roughness)
-        self.system = System(self.problem, resolution, self.history == "compressed", petsc_options)
-        self.scheme, self.rtol = choose(given, grid, earlier, self.system.operators.classical), used
+        compressed = self.history == "compressed"
+        self.context = Context(self.problem, resolution, compressed, petsc_options)
+        equation = self.context.equation
+        has_papers_form = equation.mass is not None
+        self.scheme = choose(given, grid, earlier, has_papers_form)
+        self.rtol = used
         self.identity = self.scheme._identity(rtol, used) | {"history": self.history}
-        self.method = self.scheme._method(self.system, grid, used)
-        self.stats = self.system.stats
+        self.engine = self.scheme._engine(self.context, grid, used)
+        self.stats = self.context.stats
         self.stats.time["setup"] = self.seconds = perf_counter() - began
 
     def plan(self) -> None:
         """Get ready to step."""
         began = perf_counter()
-        self.method.plan()
-        self.system.timeline.restore(self._timeline)
+        self.engine.plan()
+        self.context.equation.timeline.restore(self._timeline)
+        if isinstance(self.grid, Adaptive):
+            self._pace = Pace(self.engine.reached[1], self.end)
         self.seconds += perf_counter() - began
 
     def advance(self) -> None:
         """Take one step."""
-        began, method = perf_counter(), self.method
-        if self.system.follow_changes(method.reached[1]):
-            method.data_changed()
-        while not method.attempt():
+        began = perf_counter()
+        engine = self.engine
+        if self.context.follow_changes(engine.reached[1]):
+            engine.data_changed()
+        while not engine.attempt():
             self.stats.rejected_steps += 1
-        method.accept()
+        limit = engine.accept()
+        self.stats.limits[limit] = self.stats.limits.get(limit, 0) + 1
         self._piece = None
         self.seconds += perf_counter() - began
+        if self._pace and (forecast := self._pace.after_step(engine.reached[1], limit)):
+            self._warn_if_hopeless(forecast)
 
     @property
     def piece(self) -> Piece:
-        """The solution on the last step. It is formed when it is first asked for."""
+        """The dofs on the last step. It is formed when it is first asked for."""
         if self._piece is None:
             began = perf_counter()
-            self._piece = self.method.piece()
+            piece = self.engine.piece()
+            expand = self.context.equation.constraints.expand
+            change = None if piece.change is None else expand(piece.change)
+            first = expand(piece.first)
+            self._piece = piece._replace(first=first, last=expand(piece.last), change=change)
             self.seconds += perf_counter() - began
         return self._piece
+
+    def inner_times(self) -> list[float]:
+        """Enough times within the last step that straight lines draw its curves."""
+        equation = self.context.equation
+        piece = self.piece
+        for_fluxes, has_jumped = self.engine.times_for_fluxes()
+        count = piece.chords(equation.constraints.expand(equation.initial), equation.comm)
+        times = np.linspace(piece.start, piece.end, max(count, for_fluxes) + 1)[1:-1].tolist()
+        # A relaxing stress has its peak there.
+        just_after = (piece.start + piece.lag) * (1 + 1e-13) + 1e-6 * (piece.end - piece.start)
+        return [just_after] * (has_jumped and just_after < [*times, piece.end][0]) + times
 
     def report(self) -> Stats:
         """The statistics, brought up to date."""
         if not self.finished:
-            self.method.report()
-        self.stats.steps, spent = self.method.reached[0], self.stats.time
+            self.engine.report()
+        self.stats.steps, spent = self.engine.reached[0], self.stats.time
         self.stats.load_assemblies, self.stats.scheme = (
-            self.system.load.assemblies,
+            self.context.equation.assembler.count,
             str(self.scheme),
         )
         spent["other"] += self.seconds - sum(spent.values())
@@ -126,22 +157,20 @@ class Run:
         self._piece = self.piece
         self.report()
         self.finished = True
-        self.method.release()
+        self.engine.release()
 
     def save(self) -> dict[str, Record]:
         """The records of all parts that have a state."""
-        own = {
-            "scheme": as_data(self.scheme),
-            "timeline": self.system.timeline.save(self.piece.end),
-            "stats": dataclasses.asdict(self.report()),
-        }
-        return {"run": Record(own), "method": self.method.save()}
+        state = {"scheme": as_data(self.scheme), "stats": dataclasses.asdict(self.report())}
+        hints = {"timeline": self.context.equation.timeline.save(self.piece.end)}
+        return {"run": Record(state, hints=hints), "engine": self.engine.save()}
 
     def restore(self, records: Mapping[str, Record]) -> None:
         """Take up the state that `save` gave."""
-        self.method.restore(records["method"])
-        self._piece, own = None, records["run"].data
-        self._timeline, earlier = own["timeline"], dict(own["stats"])
+        self.engine.restore(records["engine"])
+        self._piece = None
+        self._timeline = records["run"].hints.get("timeline", [])
+        earlier = dict(records["run"].state["stats"])
         for phase, seconds in earlier.pop("time").items():
             self.stats.time[phase] += seconds
             self.seconds += seconds
@@ -149,17 +178,37 @@ class Run:
 
     @cached_property
     def measurements(self) -> Measurements:
-        return Measurements(self.problem, self.system.operators)
+        """What measures the states."""
+        return Measurements(self.problem, self.context.equation.unit_mass)
 
-    def flux(self, t: float, values: np.ndarray, facets: ArrayLike | None) -> Any:
+    def watch_flux(self, facets: ArrayLike | None) -> None:
+        """Hold the coming steps to the tolerance in the flux through these facets."""
+        self.engine.watch(self._flux_through(facets))
+
+    def flux(self, t: float, dofs: np.ndarray, facets: ArrayLike | None) -> Any:
         """The inward flux at a time in the last step, or None if that is no longer known."""
-        system, balance = self.system, self.method.balance(t)
-        if balance is None:
+        flux = self._flux_through(facets)
+        with self.context.as_solved():
+            total = self.engine.flux(flux, t, dofs)
+        if total is None:
             return None
+        total = total if t > 0 else total * np.nan
+        return total if self.context.u.ufl_shape else float(total[0])
+
+    def _flux_through(self, facets: ArrayLike | None) -> Flux:
         chosen = None if facets is None else facet_indices(facets)
+        own = None if chosen is None else hashlib.sha1(chosen.tobytes()).digest()
         # The key is the same on all ranks, so that all or none of them build.
-        key = ("flux", *system.comm.allgather(None if chosen is None else chosen.tobytes()))
-        flux = self.measurements.kept(key, lambda: Flux(self.problem, system.operators, chosen))
-        with system.as_solved():
-            total = flux(t, values, *balance)
-        return total if t > 0 else total * np.nan
+        key = tuple(self.context.comm.allgather(own))
+        if key not in self._fluxes:
+            with self.context.as_solved():
+                self._fluxes[key] = Flux(self.context.equation, chosen)
+        return self._fluxes[key]
+
+    def _warn_if_hopeless(self, forecast: Forecast) -> None:
+        count, t = self.engine.reached
+        knots = len(self.context.equation.timeline.knots(t, self.end)[0])
+        if forecast.steps < self.scheme._HOPELESS + _STEPS_A_KNOT * knots:
+            return
+        self._pace = None
+        self.context.warn(crawling(self.context.equation, self.engine.piece(), count, forecast))

@@ -6,21 +6,31 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from .._equation.flux import Flux
 from .._time.grids import Adaptive, Grid
+from .context import Context
 from .piece import Piece
-from .system import System
 
 
 @dataclass
 class Record:
-    """The state of a part of a run: JSON data, and arrays with a column for each owned dof."""
+    """What a checkpoint keeps of a part of a run. Arrays have a column for each owned unknown.
 
-    data: dict[str, Any]
+    Attributes:
+        state, arrays: What the solution from there on depends on. Their names are promised: a
+            change needs a new format and a migration.
+        hints, hint_arrays: What only makes a resumed run take the steps of an unbroken one. Any
+            of them may be missing.
+    """
+
+    state: dict[str, Any]
     arrays: dict[str, np.ndarray] = field(default_factory=dict)
+    hints: dict[str, Any] = field(default_factory=dict)
+    hint_arrays: dict[str, np.ndarray] = field(default_factory=dict)
 
 
-class Method(abc.ABC):
-    """A scheme at work on one system and grid. All methods are collective."""
+class Engine(abc.ABC):
+    """A scheme at work on one equation and grid. All methods are collective."""
 
     @abc.abstractmethod
     def plan(self) -> None:
@@ -31,19 +41,26 @@ class Method(abc.ABC):
         """Try the next step. If that is not good enough, the next try is another."""
 
     @abc.abstractmethod
-    def accept(self) -> None:
-        """Commit the step that was tried last."""
+    def accept(self) -> str:
+        """Commit the step that was tried last. Returns the name of the limit that set it."""
 
     @abc.abstractmethod
     def piece(self) -> Piece:
-        """The solution on the last step."""
+        """The unknowns on the last step."""
 
     @abc.abstractmethod
-    def balance(self, t: float) -> tuple[np.ndarray, np.ndarray] | None:
-        """At a time in the last step, what each term's matrix multiplies, and the source.
+    def flux(self, flux: Flux, t: float, dofs: np.ndarray) -> np.ndarray | None:
+        """A flux at a time in the last step, at which the solution has these values.
 
         None if that is no longer known, because a later step has failed.
         """
+
+    def watch(self, flux: Flux) -> None:  # noqa: B027
+        """Hold the coming steps to the tolerance in this flux too, if the scheme can."""
+
+    def times_for_fluxes(self) -> tuple[int, bool]:
+        """How many straight lines draw the fluxes on the last step, and whether one jumped."""
+        return 1, False
 
     @abc.abstractmethod
     def save(self) -> Record:
@@ -59,7 +76,7 @@ class Method(abc.ABC):
 
     @abc.abstractmethod
     def report(self) -> None:
-        """Bring the system's statistics up to date."""
+        """Bring the run's statistics up to date."""
 
     @abc.abstractmethod
     def release(self) -> None:
@@ -80,13 +97,14 @@ class Scheme(abc.ABC):
     """The user's choice of a scheme: a frozen dataclass of its options."""
 
     _NAME: ClassVar[str]  # In case files and checkpoints.
+    _HOPELESS: ClassVar[int]  # The automatic steps still to come that a run is warned about.
 
     @abc.abstractmethod
     def _settled(self, grid: Grid, stored: dict[str, Any] | None) -> "Scheme":
         """With the options that were left open filled in, as ``stored`` if a run is resumed."""
 
     @abc.abstractmethod
-    def _method(self, system: System, grid: Grid, rtol: float) -> Method:
+    def _engine(self, context: Context, grid: Grid, rtol: float) -> Engine:
         """Set the scheme to work."""
 
     @abc.abstractmethod

@@ -12,7 +12,10 @@ SCHEMES: dict[str, Any] = {kind._NAME: kind for kind in (CrankNicolson, Disconti
 
 
 def choose(
-    given: Scheme | None, grid: Grid, stored: dict[str, Any] | None = None, classical: bool = True
+    given: Scheme | None,
+    grid: Grid,
+    stored: dict[str, Any] | None = None,
+    has_papers_form: bool = True,
 ) -> Scheme:
     """The scheme, with all its options. A run that is resumed keeps those that are not given."""
     if given is None and stored is not None:
@@ -20,7 +23,7 @@ def choose(
     elif given is None:
         given = (
             CrankNicolson()
-            if classical and not isinstance(grid, Adaptive)
+            if has_papers_form and not isinstance(grid, Adaptive)
             else DiscontinuousGalerkin()
         )
     return given._settled(grid, stored if stored and stored["name"] == given._NAME else None)

@@ -41,7 +41,7 @@ class State:
         collective. To keep a solution, keep the state or ``u.copy()``.
         """
         if self._is_newest():
-            return self._run.system.u
+            return self._run.context.u
         if self._own is None:
             self._own = fem.Function(self._run.problem.V, name="u")
             assign(self._own, self._values)
@@ -105,7 +105,9 @@ class State:
     def flux(self, facets: ArrayLike | None = None) -> Any:
         """The total flux into the domain, memory included, through the facets or the exterior.
 
-        Only the states within the newest step have it, and it is NaN at t = 0.
+        Only the states within the newest step have it, and it is NaN at t = 0. Under `Adaptive`,
+        the steps are held to the tolerance in a flux from when it is first asked for. If that is
+        after the first state, the run may have to be repeated up to here.
         """
         newest = self._piece is self._run.piece
         total = self._run.flux(self.t, self._values, facets) if newest else None
@@ -130,13 +132,12 @@ class State:
 
     @property
     def _is_last(self) -> bool:
-        return self._is_newest() and self._run.method.fraction == 1
+        return self._is_newest() and self._run.engine.fraction == 1
 
     def _inner_times(self) -> list[float]:
         """If it ends a step, the times before it that a smooth curve needs. Collective."""
-        piece, system = self._piece, self._run.system
-        ends_step = piece is not None and self._values is piece.last
-        return piece.inner_times(system.initial, system.comm) if piece and ends_step else []
+        ends_step = self._piece is self._run.piece and self._is_newest()
+        return self._run.inner_times() if ends_step else []
 
     def _alone(self) -> "State":
         """The same state without the rest of its step, which takes several vectors."""

@@ -7,7 +7,7 @@ _PHASES = ("setup", "load", "history", "products", "solve", "other")
 
 @dataclass
 class Stats:
-    """Counts and times of a run, on this rank. They include Crank-Nicolson's pilot runs.
+    """Counts and times of a run, on this rank. They include pilot and checking steps.
 
     Attributes:
         steps: Accepted steps, without those of pilot runs.
@@ -22,6 +22,8 @@ class Stats:
         solver: The Krylov method and preconditioner of the last step.
         time: Seconds by phase: setup, load, history, products, solve and other.
         scheme: The scheme, with its options.
+        limits: For each limit of the step control, by name, how many steps it set.
+        checking_steps: Galerkin steps beside the run, for an amplified error or a flux.
     """
 
     steps: int = 0
@@ -36,3 +38,5 @@ class Stats:
     solver: str = ""
     time: dict[str, float] = field(default_factory=lambda: dict.fromkeys(_PHASES, 0.0))
     scheme: str = ""
+    limits: dict[str, int] = field(default_factory=dict)
+    checking_steps: int = 0

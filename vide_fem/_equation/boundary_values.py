@@ -4,17 +4,18 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from .._space.parallel import anywhere, lasting, warn_once
-from .._space.problem.boundary import held_dofs, held_facets
+from .._solvers.pencil import WeightedNorm
+from .._space.parallel import anywhere, warn_once
+from .._space.problem.boundary import held_facets
 from .._space.problem.clock import clocks, reads, set_clocks
 from .._space.problem.formulas import formulas_of
 from .._space.problem.problem import Problem
 from .._space.problem.separate import Separator
-from .._space.problem.spaces import owned
 from .._space.problem.values import Interpolant
 from .._time.legendre import SIDE
 from .._time.signals.curves import Curves
 from .._time.signals.formula import Formula, number, sample
+from .constraints import Constraints
 from .data import Data, Resolution
 
 _SAMPLED = (
@@ -23,19 +24,18 @@ _SAMPLED = (
 )
 
 
-class Boundary(Data):
-    """The values at the constrained dofs that this rank owns. Collective.
+class BoundaryValues(Data):
+    """The values at the held unknowns that this rank owns. Collective.
 
     Attributes:
-        dofs: Their local indices.
+        held: The indices of those unknowns.
+        varies: Whether the values depend on time.
     """
 
-    def __init__(self, problem: Problem, resolution: Resolution) -> None:
+    def __init__(self, problem: Problem, constraints: Constraints, resolution: Resolution) -> None:
         V = problem.V
-        holder = np.full(owned(V), -1)
-        for i, bc in enumerate(problem.bcs):
-            holder[held_dofs(V, bc)] = i
-        self.dofs = np.flatnonzero(holder >= 0)
+        self.held = constraints.held
+        self._dofs = constraints.held_dofs
         self._u = fem.Function(V)
         blocks = V.dofmap.index_map.size_local + V.dofmap.index_map.num_ghosts
         separator = Separator(problem.t)
@@ -43,10 +43,10 @@ class Boundary(Data):
         formulas: list[Formula] = []
         self._fixed: list[tuple[Interpolant, np.ndarray, np.ndarray]] = []
         self._moving, self._callables = [], list[int]()
-        for i, bc in enumerate(problem.bcs):
-            where = np.flatnonzero(holder[self.dofs] == i)
+        for i, bc in enumerate(problem._dirichlet):
+            where = np.flatnonzero(constraints.holders == i)
             marked = np.zeros(blocks, dtype=bool)
-            marked[self.dofs[where] // V.dofmap.index_map_bs] = True
+            marked[self._dofs[where] // V.dofmap.index_map_bs] = True
             cells = np.flatnonzero(marked[V.dofmap.list].any(axis=1)).astype(np.int32)
             spread, name = bc.component is not None, "A Dirichlet value"
             factors = [number(1)]
@@ -72,14 +72,14 @@ class Boundary(Data):
             self._fixed += [(Interpolant(name, x, V, spread), where, cells) for x in fixed]
         self.factors = Curves(curves, resolution.end)
         if self._moving:
-            weights = np.ones(len(self.dofs))
-            self.moving = resolution.panels(self.moving_at, formulas, lasting(V.mesh.comm), weights)
+            norm = WeightedNorm(constraints.layout.comm, np.ones(len(self._dofs)))
+            self.moving = resolution.panels(self.moving_at, formulas, norm)
         self.varies = self.factors.varies or bool(self._moving)
         self.refresh()
 
     def refresh(self) -> None:
         rows = [self._row(i) for i in range(len(self._fixed))]
-        self.table = np.reshape(rows, (len(rows), len(self.dofs)))
+        self.table = np.reshape(rows, (len(rows), len(self._dofs)))
         self._steady = None if self.varies else super().at(0.0)
 
     @property
@@ -92,9 +92,9 @@ class Boundary(Data):
         return any([self._row(i).tobytes() != self.table[i].tobytes() for i in self._callables])  # noqa: C419
 
     def _row(self, index: int) -> np.ndarray:
-        (interpolant, where, cells), row = self._fixed[index], np.zeros(len(self.dofs))
+        (interpolant, where, cells), row = self._fixed[index], np.zeros(len(self._dofs))
         interpolant.write(self._u, cells)
-        row[where] = self._u.x.array[self.dofs[where]]
+        row[where] = self._u.x.array[self._dofs[where]]
         return row
 
     def at(self, t: float) -> np.ndarray:
@@ -111,9 +111,9 @@ class Boundary(Data):
         return values if self.moving is None else values + self.moving.ends(start, end)
 
     def moving_at(self, t: float) -> np.ndarray:
-        values = np.zeros(len(self.dofs))
+        values = np.zeros(len(self._dofs))
         for interpolant, timers, where, cells in self._moving:
             set_clocks(timers, t)
             interpolant.write(self._u, cells)
-            values[where] = self._u.x.array[self.dofs[where]]
+            values[where] = self._u.x.array[self._dofs[where]]
         return values

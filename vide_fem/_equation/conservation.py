@@ -1,10 +1,13 @@
 """The heat of an insulated body, on steps so long that rounding would change it."""
 
+from collections.abc import Sequence
+
+from mpi4py import MPI
+
 import numpy as np
 
 from .._space.parallel import summed
-from .._space.problem.spaces import components, is_nodal, width
-from .operators import Operators
+from .terms import LinearTerm
 
 _EPSILON = float(np.finfo(float).eps)
 _ZERO = 100 * _EPSILON  # Of a matrix's diagonal: sums of its rows or columns that are meant as 0.
@@ -17,28 +20,31 @@ class Conservation:
 
     Where every term but the mass gives 0 for a constant, the mass alone sets the solution's mean.
     On a long step it is lost among the rounding errors of the other terms.
+
+    Args:
+        terms: The mass first. The others have no derivative.
+        components: The component of each unknown.
     """
 
-    def __init__(self, operators: Operators, held: np.ndarray) -> None:
-        self._operators, V, size = operators, operators.layout.space, operators.layout.size
-        self._constants, comm = np.empty((0, size)), operators.comm
-        self._stiffness = np.zeros(len(operators.matrices))
-        if not is_nodal(V) or len(operators.matrices) == 1:
-            return
-        own = components(V)[:size]
-        free = summed(comm, np.bincount(own[held], minlength=width(V)).astype(float)) == 0
-        constants = (own == np.flatnonzero(free)[:, None]).astype(float)
+    def __init__(
+        self, terms: Sequence[LinearTerm], components: np.ndarray, held: np.ndarray
+    ) -> None:
+        mass, *others = (term.matrix for term in terms)
+        self._comm = comm = mass.layout.comm
+        self._operators = [term.operator for term in terms]
+        count = 1 + comm.allreduce(int(components.max(initial=0)), MPI.MAX)
+        unheld = summed(comm, np.bincount(components[held], minlength=count).astype(float)) == 0
+        constants = (components == np.flatnonzero(unheld)[:, None]).astype(float)
         changed = np.zeros(len(constants))
-        for K in operators.matrices[1:]:
+        for K in others:
             for transposed in (False, True):
-                products = np.zeros_like(constants)
-                operators.layout.add_product(K.petsc, constants, products, transposed)
+                products = K.times(constants, transposed)
                 changed += np.any(np.abs(products) > _ZERO * np.abs(K.diagonal), axis=1)
         self._constants = constants[summed(comm, changed) == 0]
-        self._weights = operators.matrices[0].times(self._constants)
+        self._weights = mass.times(self._constants)
         self._gram = summed(comm, self._weights @ self._constants.T)
-        totals = summed(comm, np.array([np.abs(K.diagonal).sum() for K in operators.matrices]))
-        self._stiffness[1:] = totals[1:] / totals[0]
+        traces = summed(comm, np.array([np.abs(x.matrix.diagonal).sum() for x in terms]))
+        self._stiffness = np.append(0.0, traces[1:] / traces[0])
 
     def matters(self, k: float) -> bool:
         """Whether rounding could change the content in a step of this length."""
@@ -52,12 +58,11 @@ class Conservation:
         """The rounding errors of the other terms, over the mass's term."""
         if not len(self._constants):
             return 0.0
-        return float(_EPSILON * k * self._stiffness @ self._operators.gains(1 / k))
+        gains = [operator.gain(1 / k) for operator in self._operators]
+        return float(_EPSILON * k * self._stiffness @ gains)
 
-    def correction(self, changes: np.ndarray, gains: np.ndarray) -> np.ndarray:
+    def correction(self, changes: np.ndarray, inflows: np.ndarray) -> np.ndarray:
         """The constants to add to rows of ``changes``, so that the mass times each has the sum of
-        its row of ``gains``."""
-        lacking = self._constants @ gains.T - self._weights @ changes.T
-        return (
-            np.linalg.solve(self._gram, summed(self._operators.comm, lacking)).T @ self._constants
-        )
+        its row of ``inflows``."""
+        lacking = self._constants @ inflows.T - self._weights @ changes.T
+        return np.linalg.solve(self._gram, summed(self._comm, lacking)).T @ self._constants

@@ -3,10 +3,9 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from mpi4py import MPI
-
 import numpy as np
 
+from .._solvers.pencil import WeightedNorm
 from .._solvers.sketch import Sketch
 from .._time.signals.course import Weight
 from .._time.signals.curves import Curves
@@ -25,15 +24,12 @@ class Resolution:
     roughness: float
 
     def panels(
-        self,
-        evaluate: Callable[[float], np.ndarray],
-        formulas: list[Formula],
-        comm: MPI.Comm,
-        weights: np.ndarray,
+        self, evaluate: Callable[[float], np.ndarray], formulas: list[Formula], norm: WeightedNorm
     ) -> Panels:
-        """Panels for a vector that ``formulas`` describe, in the norm that has these weights."""
+        """Panels for a vector that ``formulas`` describe, in this norm."""
         guide = Curves(curves_in(formulas), self.end, formulas)
-        return Panels(evaluate, Sketch(comm, weights, _BINS), guide, self.accuracy, self.roughness)
+        sketch = Sketch(norm.comm, np.sqrt(norm.weights), _BINS)
+        return Panels(evaluate, sketch, guide, self.accuracy, self.roughness)
 
 
 class Data:

@@ -5,14 +5,13 @@ The weak form has the answer: the flux is the residual at the Dirichlet dofs, pl
 integrals of the forms with the test function 1. So it also balances the heat content.
 """
 
-from typing import Any
-
 import numpy as np
 import ufl
 from dolfinx import fem, la, mesh
 
 from .._errors import InputError
 from .._space.jit import compile_form
+from .._space.matrices import assemble
 from .._space.parallel import anywhere, summed
 from .._space.problem.boundary import facets_of
 from .._space.problem.clock import clocks, showing
@@ -20,66 +19,107 @@ from .._space.problem.problem import Problem
 from .._space.problem.spaces import components, family, is_nodal, owned, width
 from .._space.problem.values import assign
 from .._time.legendre import SIDE
-from .operators import Operators
+from .equation import Equation
 
 
 class Flux:
-    """The flux into the domain through some exterior facets. Collective."""
+    """The flux into the domain through some exterior facets, for each component. Collective.
 
-    def __init__(self, problem: Problem, operators: Operators, facets: np.ndarray | None) -> None:
+    It is the sum of `of_terms`, which is linear, and `of_sources`.
+
+    Attributes:
+        columns: The owned unknowns on which `of_terms` depends.
+        weights: Of each term's argument at those, of shape (terms, columns, components).
+        has_sources: Whether f has integrals over facets.
+    """
+
+    def __init__(self, equation: Equation, facets: np.ndarray | None) -> None:
+        problem = equation.problem
         V = problem.V
-        self._problem, self._operators = problem, operators
         if not is_nodal(V):
             raise InputError(f"A flux needs Lagrange elements, and V has {family(V)} elements.")
-        self._components, self._width = components(V), width(V)
-        exterior = facets_of(V.mesh, None)
-        chosen = facets_of(V.mesh, facets)
-        chosen = chosen[chosen < V.mesh.topology.index_map(V.mesh.topology.dim - 1).size_local]
-        if anywhere(V.mesh.comm, len(np.setdiff1d(chosen, exterior))):
-            raise InputError(
-                "A flux is measured through exterior facets; some of these are inside."
-            )
+        self._comm = equation.comm
+        self._components = components(V)
+        self._width = width(V)
+        constraints = equation.constraints
+        chosen = _owned_exterior(V.mesh, facets)
 
-        # A dof where two Dirichlet parts meet is shared by the size of its facets in each.
-        whole, part = np.zeros((2, owned(V)))
-        for component in range(self._width):
-            held = [
-                exterior if bc.facets is None else np.intersect1d(bc.facets, exterior)
-                for bc in problem.bcs
-                if bc.component in (None, component)
-            ]
-            fixed = np.unique(np.concatenate([exterior[:0], *held]))
-            own = self._components[: owned(V)] == component
-            whole[own] = _facet_weights(V, fixed)[own]
-            part[own] = _facet_weights(V, np.intersect1d(fixed, chosen))[own]
-        self._share = np.divide(part, whole, out=part, where=whole > 0)
+        ones = (self._components[: owned(V)] == np.arange(self._width)[:, None]).astype(float)
+        reactions = constraints.restrict(ones * _shares(problem, chosen, self._components))
+        weights = []
+        for term in equation.terms:
+            weights.append(term.matrix.times(reactions, transposed=True))
+            for part in _boundary_parts(term.form, V.mesh, chosen):
+                matrix = assemble("A boundary integral", part, V, constraints.dofs)
+                weights[-1] -= constraints.restrict(matrix.times(ones, transposed=True))
+        self.columns = np.flatnonzero(np.any(weights, axis=(0, 1)) | reactions.any(axis=0))
+        self.weights = np.array(weights)[:, :, self.columns].transpose(0, 2, 1)
+        self._load_weights = reactions[:, self.columns].T
 
-        self._argument = fem.Function(V)
-        self._natural: list[tuple[int | None, fem.Form, list[Any]]] = []
-        for j, form in [*enumerate(operators.forms), (None, problem._source)]:
-            for integral in form.integrals_by_type("exterior_facet") if form is not None else ():
-                piece = ufl.Form([_restricted(integral, V.mesh, chosen)])
-                if j is not None:
-                    piece = -ufl.action(piece, self._argument)
-                elif problem._u is not None:
-                    piece = ufl.replace(piece, {problem._u: self._argument})
-                self._natural.append((j, compile_form(piece), clocks(piece, problem.t)))
+        self._u = fem.Function(V)
+        self._sources = []
+        for part in _boundary_parts(problem._source, V.mesh, chosen):
+            if problem._u is not None:
+                part = ufl.replace(part, {problem._u: self._u})
+            self._sources.append((compile_form(part), clocks(part, problem.t)))
+        self.has_sources = bool(self._sources)
 
-    def __call__(self, t: float, U: np.ndarray, arguments: np.ndarray, load: np.ndarray) -> Any:
-        """``arguments`` has a row for each term: what its matrix multiplies at time ``t``."""
-        residual = -load
-        for K, argument in zip(self._operators.matrices, arguments, strict=True):
-            residual += K.times(argument)
-        total = self._sums(self._share * residual)
-        for j, form, timers in self._natural:
+    def of_terms(self, arguments: np.ndarray, source: np.ndarray) -> np.ndarray:
+        """The reactions, less the boundary integrals of the terms, of shape (rows, components).
+
+        Args:
+            arguments: What each term's matrix multiplies, of shape (terms, rows, `columns`).
+            source: The assembled right side, of shape (rows, `columns`).
+        """
+        local = np.sum(arguments @ self.weights, axis=0) - source @ self._load_weights
+        return summed(self._comm, local)
+
+    def of_sources(self, t: float, dofs: np.ndarray) -> np.ndarray:
+        """The boundary integrals of f for a solution, of shape (components,)."""
+        total = np.zeros(self._width)
+        if not self._sources:
+            return total
+        assign(self._u, dofs)
+        for form, timers in self._sources:
             with showing(timers, t * (1 - SIDE)):  # Just before t, like the step that ends there.
-                assign(self._argument, U if j is None else arguments[j])
-                total += self._sums(fem.assemble_vector(form).array)
-        summed(self._operators.comm, total)
-        return total if self._argument.ufl_shape else float(total[0])
+                values = fem.assemble_vector(form).array
+            total += np.bincount(self._components, values, self._width)
+        return summed(self._comm, total)
 
-    def _sums(self, values: np.ndarray) -> np.ndarray:
-        return np.bincount(self._components[: len(values)], values, self._width).astype(float)
+
+def _owned_exterior(domain: mesh.Mesh, facets: np.ndarray | None) -> np.ndarray:
+    chosen = facets_of(domain, facets)
+    chosen = chosen[chosen < domain.topology.index_map(domain.topology.dim - 1).size_local]
+    if anywhere(domain.comm, len(np.setdiff1d(chosen, facets_of(domain, None)))):
+        raise InputError("A flux is measured through exterior facets; some of these are inside.")
+    return chosen
+
+
+def _shares(problem: Problem, chosen: np.ndarray, component_of: np.ndarray) -> np.ndarray:
+    """For each owned dof, the part of its reaction that goes through the chosen facets.
+
+    A dof where two Dirichlet parts meet is shared by the size of its facets in each.
+    """
+    V = problem.V
+    exterior = facets_of(V.mesh, None)
+    whole, part = np.zeros((2, owned(V)))
+    for component in range(width(V)):
+        held = [
+            exterior if bc.facets is None else np.intersect1d(bc.facets, exterior)
+            for bc in problem._dirichlet
+            if bc.component in (None, component)
+        ]
+        fixed = np.unique(np.concatenate([exterior[:0], *held]))
+        own = component_of[: owned(V)] == component
+        whole[own] = _facet_weights(V, fixed)[own]
+        part[own] = _facet_weights(V, np.intersect1d(fixed, chosen))[own]
+    return np.divide(part, whole, out=part, where=whole > 0)
+
+
+def _boundary_parts(form: ufl.Form | None, domain: mesh.Mesh, facets: np.ndarray) -> list[ufl.Form]:
+    """The integrals of a form over exterior facets, each cut down to the given ones."""
+    integrals = () if form is None else form.integrals_by_type("exterior_facet")
+    return [ufl.Form([_restricted(integral, domain, facets)]) for integral in integrals]
 
 
 def _restricted(integral: ufl.Integral, domain: mesh.Mesh, facets: np.ndarray) -> ufl.Integral:

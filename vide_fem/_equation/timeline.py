@@ -1,19 +1,22 @@
 """What all the data of a problem do in time, for those who choose steps."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 
-from .._equation.boundary_values import Boundary
+from .._equation.boundary_values import BoundaryValues
 from .._space.parallel import summed
 from .._time.signals.course import Course
 from .._time.signals.formula import Formula
 from .._time.signals.panels import Panels
 from .data import Data
 from .load import Load
-from .operators import Operators
+from .norms import Norms
+from .source import Source
+from .terms import LinearTerm
 
 LOAD, BOUNDARY, COEFFICIENT = "load", "boundary value", "coefficient"
 _POLYNOMIAL = 1e-12  # Data whose higher coefficients are below this are a polynomial.
@@ -24,18 +27,33 @@ _STEPS = 4096  # Steps that are examined at a time.
 class Timeline:
     """The load, the boundary values and the coefficients, as far as they vary. Collective."""
 
-    def __init__(self, load: Load, boundary: Boundary, operators: Operators) -> None:
-        self._load, self._boundary, self._operators = load, boundary, operators
+    def __init__(
+        self,
+        terms: Sequence[LinearTerm],
+        source: Source | None,
+        load: Load,
+        boundary: BoundaryValues,
+        norms: Norms,
+    ) -> None:
+        self._terms = terms
+        self._load = load
+        self._boundary = boundary
+        self._norms = norms
         found: list[tuple[str, Course | None]] = [
             (LOAD, load.factors),
             (LOAD, load.moving),
             (BOUNDARY, boundary.factors),
             (BOUNDARY, boundary.moving),
-            (COEFFICIENT, load.nonlinear.course if load.nonlinear else None),
+            (COEFFICIENT, source.course if source else None),
         ]
         self._courses = [(kind, x) for kind, x in found if x is not None and x.varies]
         self._panels = [x for _, x in self._courses if isinstance(x, Panels)]
         self._effects: dict[Course, np.ndarray] = {}
+
+    @property
+    def varies(self) -> bool:
+        """Whether any data depend on time."""
+        return bool(self._courses)
 
     def curves(self, *kinds: str) -> list[Formula]:
         """The functions of time alone in data of these kinds."""
@@ -94,7 +112,7 @@ class Timeline:
                     ratios = distance / np.fmax(course.range, scale / self._effect(course))
                 elif kind == LOAD:
                     rate = 2 * (degree + 1) / (end - start)  # At which a misfit oscillates.
-                    effect = self._effect(course) * self._operators.responsiveness(rate)
+                    effect = self._effect(course) * self._norms.responsiveness(rate)
                     harmless = np.fmax(lenience * whole, scale / effect)
                     ratios = np.fmin(distance / course.typical, impulse / harmless)
                 else:
@@ -116,21 +134,25 @@ class Timeline:
 
     def least_response(self) -> float:
         """A low estimate of how far the swings of the load and the boundary move the solution."""
-        operators, dofs, least = self._operators, self._boundary.dofs, 0.0
+        norms = self._norms
+        held = self._boundary.held
+        least = 0.0
         for vector, sizes, _ in _swings(self._boundary):
-            whole = np.zeros(operators.layout.size)
-            whole[dofs] = vector
-            least = max(least, operators.norm(whole) * sizes.max())
+            whole = np.zeros(len(norms.volumes))
+            whole[held] = vector
+            least = max(least, norms.solution(whole) * sizes.max())
         for vector, sizes, widths in _swings(self._load):
             # The Galerkin solution in one direction: that in which the load pushes at first.
-            push = vector / operators.reference
-            push[dofs] = 0
-            products = [push @ x for x in (vector, *(K.times(push) for K in operators.matrices))]
-            work, *energies = np.abs(summed(operators.comm, np.array(products)))
-            norm, octaves = operators.norm(push), np.floor(np.log2(widths))
+            push = vector / norms.reference
+            push[held] = 0
+            products = [push @ x for x in (vector, *(x.matrix.times(push) for x in self._terms))]
+            work, *energies = np.abs(summed(norms.solution.comm, np.array(products)))
+            norm = norms.solution(push)
+            octaves = np.floor(np.log2(widths))
             for octave in np.unique(octaves) if work > 0 else ():
                 # A panel holds a few oscillations at most.
-                resistance = np.abs(operators.gains(20 / 2**octave)) @ energies
+                gains = [term.operator.gain(20 / 2**octave) for term in self._terms]
+                resistance = np.abs(gains) @ energies
                 if resistance > 0:
                     least = max(least, norm * work / resistance * sizes[octaves == octave].max())
         return float(least)
@@ -147,14 +169,15 @@ class Timeline:
     def _effect(self, course: Course) -> np.ndarray:
         """For each channel, a bound on the norm of the solution for a unit value or impulse."""
         if course not in self._effects:
-            operators, effect = self._operators, np.ones(1)
+            norms = self._norms
+            effect = np.ones(1)
             if course is self._load.factors:
-                effect = np.array([operators.residual_norm(row) for row in self._load.table])
+                effect = np.array([norms.residual(row) for row in self._load.table])
             elif course is not self._load.moving:
                 if course is self._boundary.factors:
                     effect = np.abs(self._boundary.table).max(axis=1, initial=0)
-                    operators.comm.Allreduce(MPI.IN_PLACE, effect, MPI.MAX)
-                effect = effect * operators.norm(np.ones(operators.layout.size))
+                    norms.solution.comm.Allreduce(MPI.IN_PLACE, effect, MPI.MAX)
+                effect = effect * norms.solution(np.ones(len(norms.volumes)))
             self._effects[course] = effect
         return self._effects[course]
 

@@ -1,87 +1,16 @@
-"""What kind of system the terms make: which lead, which dofs are multipliers, what is left free."""
+"""What kind of system the terms make: which lead, which unknowns are multipliers, what may grow."""
 
 import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from .._errors import InputError
-from .._solvers.combination import Combination
 from .._space.parallel import anywhere
 from .._time.operators import shortest_step
-from .operators import Operators
-
-
-class Structure:
-    """Reads the matrices of a `Combination`, and refuses those that have no solution. Collective.
-
-    Attributes:
-        leading: Coefficients of the terms at an instant. Those that lead at no dof are 0.
-        regular: Whether whole derivatives lead at all dofs, at least one order above any kernel.
-            The solution then jumps only with its boundary values.
-        multipliers: Marks the dofs that enforce a constraint at each instant, as a pressure does.
-        inert: Marks the dofs whose own derivative leads their equation.
-        accelerated: Marks those with their own second derivative in it.
-    """
-
-    def __init__(
-        self, operators: Operators, matrix: Combination, held: np.ndarray, end: float
-    ) -> None:
-        self._operators, in_time, size = operators, operators.in_time, operators.layout.size
-        self.leading, self.regular = np.eye(len(matrix.table))[0], True
-        self.multipliers, self.accelerated = np.zeros((2, size), dtype=bool)
-        self.inert = np.ones(size, dtype=bool)
-        if operators.classical:
-            return
-        free = np.ones(size, dtype=bool)
-        free[held] = False
-        more = len(matrix.table) - len(in_time)  # A Jacobian counts like A.
-        orders = np.array([x.order for x in in_time] + [0.0] * more)
-        derivatives = np.array([x.derivative for x in in_time] + [0] * more)
-        plain = np.array([x.kernel is None for x in in_time] + [True] * more)
-        rate = 1 / shortest_step(in_time, end)
-        gains = np.append(operators.gains(rate), [-1.0] * more)
-        rows, columns = (
-            np.array([matrix.magnitudes(j, free, turned) > 0 for j in range(len(gains))]) & free
-            for turned in (False, True)
-        )
-        self._refuse(free & ~(rows.any(axis=0) & columns.any(axis=0)), _NO_TERM)
-        diagonals = matrix.diagonals() * free
-        signs = np.sign(diagonals * gains[:, None])
-        self.accelerated = signs[derivatives == 2].any(axis=0)
-        remembered = columns[~plain | (derivatives > 0)].any(axis=0)
-        unheld = self._operators.by_field(signs.any(axis=0) | remembered) == 0
-        self.multipliers = free & unheld[operators.field]
-
-        self.leading, self.inert, waiting = 0 * gains, np.zeros(size, dtype=bool), free.copy()
-        for _, group in itertools.groupby(np.argsort(-orders), orders.__getitem__):
-            terms = list(group)
-            led = waiting & rows[terms].any(axis=0)
-            if anywhere(operators.comm, led.any()):
-                own = gains[terms] @ diagonals[terms]
-                self.leading[terms], waiting = gains[terms], waiting & ~led
-                if derivatives[terms].any() or (operators.symmetric and not more):
-                    # One equation of a system may have its sign turned, to make it symmetric.
-                    turned = ~(signs > 0).any(axis=0) & (np.sum(signs < 0, axis=0) > 1)
-                    turned |= not derivatives[terms].any()
-                    self._refuse(led & (own < 0) & ~(turned & (operators.fields > 1)), _NEGATIVE)
-                self.inert |= led & (own > 0) & (orders[terms[0]] > 0)
-        leads = self.leading != 0
-        self.regular = (
-            not anywhere(operators.comm, np.any(free & ~self.inert))
-            and bool(plain[leads].all())
-            and bool(np.all(orders[~plain] <= orders[leads].min(initial=2) - 1))
-        )
-        if not leads.any():  # Every dof is held.
-            self.leading = gains
-
-    def _refuse(self, marked: np.ndarray, message: str) -> None:
-        operators = self._operators
-        counts = operators.by_field(marked)
-        if counts.any():
-            field = int(np.argmax(counts))
-            where = f"{counts[field]:.0f} dofs" + f" of field {field}" * (operators.fields > 1)
-            raise InputError(message.format(where))
-
+from .norms import Fields
+from .terms import Linearisation
 
 _NO_TERM = (
     "The system is singular: {} are in no term of the equation. Check that the forms cover every "
@@ -92,3 +21,107 @@ _NEGATIVE = (
     "The leading coefficient, that of the highest order in time, is negative at {}, so the "
     "equation has no stable solution. It must be positive: check the signs of the forms."
 )
+
+
+@dataclass(frozen=True, eq=False)
+class Traits:
+    """The facts about an equation on which the engines act.
+
+    Attributes:
+        continuous: Whether whole derivatives lead at all unknowns, at least one order above any
+            kernel. The solution then jumps only with its boundary values, and the end of a
+            Galerkin step is far more accurate than its inside.
+        may_grow: Whether the equation might amplify an error: it is not linear, or a constant
+            would grow somewhere.
+        multiplier_fields: Marks the fields that enforce a constraint at each instant, as a
+            pressure does. Nothing remembers them.
+        multipliers: Marks the free unknowns of those fields.
+        inert: Marks the free unknowns whose own derivative leads their equation.
+        accelerated: Marks those with their own second derivative in it.
+        leads: Marks the terms that have the highest order in the equation of some unknown.
+    """
+
+    continuous: bool
+    may_grow: bool
+    multiplier_fields: np.ndarray
+    multipliers: np.ndarray
+    inert: np.ndarray
+    accelerated: np.ndarray
+    leads: np.ndarray
+
+
+def traits_of(
+    terms: Sequence[Linearisation], fields: Fields, free: np.ndarray, end: float
+) -> Traits:
+    """Reads the matrices, and refuses those that have no solution. Collective."""
+    comm = terms[0].matrix.layout.comm
+    operators = [term.operator for term in terms]
+    orders = np.array([x.order for x in operators])
+    derivatives = np.array([x.derivative for x in operators])
+    has_kernel = np.array([x.kernel is not None for x in operators])
+    instant = shortest_step(operators, end)
+    gains = np.array([x.gain(1 / instant) for x in operators])
+    diagonals = np.array([term.matrix.diagonal * free for term in terms]) * gains[:, None]
+
+    def refuse(marked: np.ndarray, message: str) -> None:
+        counts = fields.sums(marked)
+        if counts.any():
+            field = int(np.argmax(counts))
+            raise InputError(message.format(f"{counts[field]:.0f} dofs{fields.name(field)}"))
+
+    # No sum of entries times random numbers is 0 by chance.
+    probe = free * np.random.default_rng(comm.rank).uniform(1, 2, len(free))
+    in_rows = np.array([term.matrix.times(probe) != 0 for term in terms]) & free
+    in_columns = np.array([term.matrix.times(probe, True) != 0 for term in terms]) & free
+    refuse(free & ~(in_rows.any(axis=0) & in_columns.any(axis=0)), _NO_TERM)
+    remembered = in_columns[has_kernel | (derivatives > 0)].any(axis=0)
+    own, unheld = fields.sums(np.array([diagonals.any(axis=0) | remembered, free]))
+    multiplier_fields = (own == 0) & (unheld > 0)
+
+    # One equation of a system may have its sign turned, to make the system symmetric. That shows
+    # in an equation with no derivative, or in all of several terms being negative.
+    all_negative = ~(diagonals > 0).any(axis=0) & (np.sum(diagonals < 0, axis=0) > 1)
+    leads = np.zeros(len(terms), dtype=bool)
+    inert = np.zeros(len(free), dtype=bool)
+    waiting = free.copy()
+    for order, same in itertools.groupby(np.argsort(-orders), orders.__getitem__):
+        group = list(same)
+        led = waiting & in_rows[group].any(axis=0)
+        if not anywhere(comm, led.any()):
+            continue
+        leads[group] = True
+        waiting &= ~led
+        leading = diagonals[group].sum(axis=0)
+        inert |= led & (leading > 0) & (order > 0)
+        with_derivative = [j for j in group if derivatives[j]]
+        if with_derivative or all(x.is_fixed and x.matrix.symmetric for x in terms):
+            turned = all_negative | ~diagonals[with_derivative].any(axis=0)
+            refuse(led & (leading < 0) & ~(turned & (fields.count > 1)), _NEGATIVE)
+
+    continuous = (
+        not anywhere(comm, np.any(free & ~inert))
+        and not has_kernel[leads].any()
+        and bool(np.all(orders[has_kernel] <= orders[leads].min(initial=2) - 1))
+    )
+    return Traits(
+        continuous=continuous,
+        may_grow=_may_grow(terms, free, (fields.sums(inert) > 0)[fields.of] | (fields.count == 1)),
+        multiplier_fields=multiplier_fields,
+        multipliers=free & multiplier_fields[fields.of],
+        inert=inert,
+        accelerated=diagonals[derivatives == 2].any(axis=0),
+        leads=leads if leads.any() else ~leads,  # Or else every unknown is held.
+    )
+
+
+def _may_grow(terms: Sequence[Linearisation], free: np.ndarray, evolving: np.ndarray) -> bool:
+    """Whether a constant would grow at a free unknown, or a coefficient has the wrong sign."""
+    if not all(term.is_fixed for term in terms):
+        return True
+    growing = np.zeros(len(free), dtype=bool)
+    for operator, K, _ in terms:
+        least = K.diagonal
+        if not operator.derivative:
+            least = np.minimum(K.times(1.0 * evolving), K.diagonal)
+        growing |= least < -1e-9 * np.abs(K.diagonal)
+    return anywhere(terms[0].matrix.layout.comm, np.any(growing & evolving & free))

@@ -1,11 +1,11 @@
 """A few long vectors, and all that is needed to solve equations in their span with short ones."""
 
 import numpy as np
-from petsc4py import PETSc
 from scipy import linalg
 
-from .._equation.operators import Operators
+from .._space.matrices import Matrix
 from .._space.parallel import summed, summed_together
+from .pencil import Pencil
 from .sketch import Sketch
 
 _ROUNDING = 1e-15  # Of a vector: a smaller part outside the basis is noise.
@@ -14,7 +14,7 @@ _COLUMNS = 4096  # Entries of each vector that one pass keeps in cache.
 
 
 class Basis:
-    """Vectors that are 0 at the constrained ``dofs``. All methods are collective.
+    """Vectors that are 0 at the held unknowns. All methods are collective.
 
     Their sketches are orthonormal.
 
@@ -23,20 +23,20 @@ class Basis:
             came where that costs no accuracy, which saves a pass over all the others.
         matrices, merge: The different ones among the terms, and which terms have each.
         images: For each matrix, the sketches of its products with the vectors.
-        of_residual: The sketch that gives `Operators.residual_norm`.
+        of_residual: The sketch that gives `Pencil.residual_norm`.
     """
 
     _skew = _SKEW
 
-    def __init__(self, operators: Operators, dofs: np.ndarray, capacity: int, bins: int) -> None:
-        self._layout, self._comm = operators.layout, operators.comm
-        self._volumes = operators.volumes
-        unique = list(dict.fromkeys(operators.matrices))
-        self.merge = np.array([[K is x for x in operators.matrices] for K in unique], dtype=float)
-        self.matrices: list[PETSc.Mat] = [K.petsc for K in unique]
-        self._of_solution = Sketch(self._comm, np.sqrt(operators.volumes), bins)
-        weights = np.sqrt(operators.residual_weights)
-        weights[dofs] = 0
+    def __init__(self, pencil: Pencil, capacity: int, bins: int) -> None:
+        self._layout, self._comm = pencil.layout, pencil.comm
+        self._volumes = pencil.norm.weights
+        unique = list(dict.fromkeys(pencil.matrices))
+        self.merge = np.array([[K is x for x in pencil.matrices] for K in unique], dtype=float)
+        self.matrices: list[Matrix] = unique
+        self._of_solution = Sketch(self._comm, np.sqrt(pencil.norm.weights), bins)
+        weights = np.sqrt(pencil.residual_norm.weights)
+        weights[pencil.held] = 0
         self.of_residual = Sketch(self._comm, weights, bins)
         self.count, width = 0, self._of_solution.width
         self.Z = np.empty((capacity, self._layout.size))
@@ -109,13 +109,13 @@ class Basis:
         """Take from ``out`` the product of each matrix with its long row of ``arguments``."""
         np.negative(out, out=out)
         for K, argument in zip(self.matrices, arguments, strict=False):
-            self._layout.add_product(K, argument, out)
+            K.add_product(argument, out)
         np.negative(out, out=out)
 
     def _products(self, z: np.ndarray) -> np.ndarray:
         products = np.zeros((len(self.matrices), len(z)))
         for K, product in zip(self.matrices, products, strict=True):
-            self._layout.add_product(K, z, product)
+            K.add_product(z, product)
         return products
 
     def _joins(
@@ -143,9 +143,8 @@ class GalerkinBasis(Basis):
 
     _skew = 0.0  # The rows of Z are the vectors themselves.
 
-    def __init__(self, operators: Operators, dofs: np.ndarray, capacity: int, bins: int) -> None:
-        super().__init__(operators, dofs, capacity, bins)
-        self._symmetric = [K.symmetric for K in dict.fromkeys(operators.matrices)]
+    def __init__(self, pencil: Pencil, capacity: int, bins: int) -> None:
+        super().__init__(pencil, capacity, bins)
         self.reduced = np.zeros((len(self.matrices), capacity, capacity))
         self.project(np.zeros((0, self._layout.size)))
 
@@ -161,27 +160,24 @@ class GalerkinBasis(Basis):
         self.projected[:, :kept] = self.projected[:, :m] @ rows.T
         super().change(rows)
 
-    def set_further(self, matrices: list[PETSc.Mat]) -> None:
-        """Let these follow the terms' matrices. Those that did so far are destroyed."""
+    def set_further(self, matrices: list[Matrix]) -> None:
+        """Let these follow the terms' matrices. They replace those that did so far."""
         terms, m = len(self.merge), self.count
-        for K in self.matrices[terms:]:
-            K.destroy()
-        self.matrices[terms:], self._symmetric[terms:] = matrices, [False] * len(matrices)
+        self.matrices[terms:] = matrices
         self.reduced, self.images = (
             np.concatenate([x[:terms], np.zeros((len(matrices), *x.shape[1:]))])
             for x in (self.reduced, self.images)
         )
         for j, K in enumerate(matrices, terms):
-            products = np.zeros((m, self._layout.size))
-            self._layout.add_product(K, self.Z[:m], products)
+            products = K.times(self.Z[:m])
             self.reduced[j, :m, :m] = summed(self._comm, _inner(self.Z[:m], products))
             self.images[j, :m] = self.of_residual(products)
 
     def _to_sum(self, z: np.ndarray, products: np.ndarray) -> list[np.ndarray]:
-        unsymmetric = [K for K, x in zip(self.matrices, self._symmetric, strict=True) if not x]
+        unsymmetric = [K for K in self.matrices if not K.symmetric]
         transposed, vectors = np.zeros((len(unsymmetric), len(z))), self.Z[: self.count + 1]
         for K, product in zip(unsymmetric, transposed, strict=True):
-            self._layout.add_product(K, z, product, transposed=True)
+            K.add_product(z, product, transposed=True)
         return [_inner(products, vectors), _inner(transposed, vectors), self._rows @ z]
 
     def _take_sums(self, length: float, *sums: np.ndarray) -> None:
@@ -189,7 +185,7 @@ class GalerkinBasis(Basis):
         column[:, m] /= length
         row[:, m] /= length
         self.reduced[:, m, : m + 1] = self.reduced[:, : m + 1, m] = column
-        self.reduced[np.logical_not(self._symmetric), m, : m + 1] = row
+        self.reduced[[not K.symmetric for K in self.matrices], m, : m + 1] = row
         self.projected[:, m] = along
 
 

@@ -13,13 +13,14 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import linalg
 
-from .._equation.operators import Operators
 from .._errors import SolveError
+from .._space.matrices import Matrix
 from .._space.parallel import anywhere, summed
 from .combination import Combination
-from .methods import Krylov, pivoting_method
+from .inverse import Inverse
+from .methods import pivoting_method
+from .pencil import Pencil, WeightedNorm
 
-_DRIFT = 3.0  # Change in a coefficient that a factorisation survives.
 _RESTART = 40  # Iterations in a cycle, each of which keeps a vector for each stage.
 _DEEPEST = 1e-11  # The reduction that rounding lets one cycle reach.
 _FINEST = 1e-14  # Of the solution: no smaller error is sought,
@@ -33,46 +34,52 @@ class Coupled:
 
     def __init__(
         self,
-        operators: Operators,
-        matrix: Combination,
-        dofs: np.ndarray,
+        pencil: Pencil,
+        combination: Combination,
         stages: int,
         petsc_options: Mapping[str, Any] | None,
     ) -> None:
-        self._layout, self._comm, self._dofs = operators.layout, operators.comm, dofs
-        self._combination, self._method = matrix, pivoting_method(operators, petsc_options)
-        self._matrices: list[PETSc.Mat] = [K.petsc for K in operators.matrices]
-        self._orders = [x.order for x in operators.in_time]
-        self.weights = operators.volumes
-        self._b, self._x = arrays = np.zeros((2, stages, self._layout.size))
-        sizes = ((self._layout.size, self._layout.total), (PETSc.DECIDE, stages))
+        layout = pencil.layout
+        self.factors = np.ones(pencil.fields)
+        self._pencil = pencil
+        self._comm = pencil.comm
+        self._combination = combination
+        self._inverse = Inverse(pencil, [pivoting_method(pencil, petsc_options)], combination)
+        self._jacobians: list[Matrix] = []
+        self._b, self._x = arrays = np.zeros((2, stages, layout.size))
+        sizes = ((layout.size, layout.total), (PETSc.DECIDE, stages))
         self._views = [PETSc.Mat().createDense(sizes, array=x.T, comm=self._comm) for x in arrays]
-        self._krylov: Krylov | None = None
-        self._frozen: np.ndarray | None = None
-        self._factorisations = self._solves = 0
+        self._solves = 0
 
     @property
     def counts(self) -> tuple[int, int, str]:
-        return self._factorisations, self._solves, f"gmres on all stages + {self._method.name}"
+        name = f"gmres on all stages + {self._inverse.method.name}"
+        return self._inverse.builds, self._solves, name
 
-    def set_jacobians(self, rows: list[np.ndarray]) -> None:
+    def set_jacobians(self, jacobians: list[np.ndarray]) -> None:
         self._destroy_jacobians()
-        self._matrices += [self._combination.matrix(row) for row in rows]
-        self._frozen = None
+        rows = [self._combination.row_of(entries) for entries in jacobians]
+        self._jacobians = [self._combination.view(row) for row in rows]
+        self._combination.set_varying(rows[0])
+        self._inverse.outdate()
 
     def solve(self, C: np.ndarray, c: np.ndarray, R: np.ndarray, allowed: Callable) -> np.ndarray:
-        frozen, before = self._prepare(c, _DRIFT), math.inf
+        pencil = self._pencil
+        norm = WeightedNorm(self._comm, pencil.norm.weights * self.factors[pencil.field] ** 2)
+        highest = int(np.argmax(np.where(c[: len(pencil.orders)], pencil.orders, -np.inf)))
+        self._inverse.prepare(c)
         # This meets the constraints, and corrections keep them. A miss, however small, would hide
         # an error of the multipliers that is larger by a power of the step.
-        X = self._inverse(R).copy()
+        X = self._precondition(R).copy()
         rest = R - self._times(C, X)
+        before = math.inf
         while True:
-            highest = max(np.flatnonzero(c[: len(self._orders)]), key=self._orders.__getitem__)
-            mixing = np.linalg.inv(linalg.sqrtm(C[highest] / abs(frozen[highest])).real)
-            plain = self._inverse(rest).copy()
+            inverted = self._inverse.built_for if self._inverse.method.kind == "direct" else c
+            mixing = np.linalg.inv(linalg.sqrtm(C[highest] / abs(inverted[highest])).real)
+            plain = self._precondition(rest).copy()
             guess = mixing @ plain
-            error = max(self._norm(plain), self._norm(guess))
-            size = self._norm(X + guess)
+            error = max(norm(plain), norm(guess))
+            size = norm(X + guess)
             target = max(allowed(np.array([[size]]), np.zeros(0)), _FINEST * size)
             if error <= target:
                 return X + plain
@@ -80,89 +87,79 @@ class Coupled:
                 left, whole = summed(self._comm, np.array([np.sum(rest**2), np.sum(R**2)]))
                 if left <= _ROUNDING**2 * whole or error <= _ROUNDING * size:
                     return X + plain
-                if np.array_equal(frozen, c):
+                if not self._inverse.improve():
                     raise SolveError(
                         "The linear solve did not converge. Check the signs of the forms, or take "
                         "shorter steps"
                     )
-                frozen, before = self._prepare(c, 1.0), math.inf
+                before = math.inf
                 continue
-            X += self._cycle(C, mixing, guess, max(target / error / 3, _DEEPEST))
-            rest, before = R - self._times(C, X), error
+            X += self._cycle(C, mixing, guess, max(target / error / 3, _DEEPEST), norm)
+            rest = R - self._times(C, X)
+            before = error
 
     def respond(self, c: np.ndarray, b: np.ndarray) -> np.ndarray:
-        self._prepare(c, _DRIFT)
-        return self._inverse(b)[0].copy()
+        self._inverse.prepare(c)
+        return self._precondition(b)[0].copy()
 
     def destroy(self) -> None:
         self._destroy_jacobians()
-        for item in (self._krylov, *self._views):
-            if item is not None:
-                item.destroy()
+        self._inverse.destroy()
+        self._combination.destroy()
+        for view in self._views:
+            view.destroy()
 
     def _destroy_jacobians(self) -> None:
-        while len(self._matrices) > len(self._orders):
-            self._matrices.pop().destroy()
+        while self._jacobians:
+            self._jacobians.pop().petsc.destroy()
 
-    def _prepare(self, c: np.ndarray, drift: float) -> np.ndarray:
-        """The coefficients of a factorisation that is near enough to these."""
-        if self._frozen is not None:
-            sizes = np.abs([c, self._frozen])
-            if np.all(sizes.max(axis=0) <= drift * sizes.min(axis=0)):
-                return self._frozen
-        self._combination.set(c)
-        if self._krylov is not None:  # The order of the pivots depends on the values.
-            self._krylov.destroy()
-        self._krylov, self._frozen = Krylov(self._method, self._combination.petsc), c.copy()
-        self._factorisations += 1
-        return self._frozen
-
-    def _inverse(self, rows: np.ndarray) -> np.ndarray:
-        """The solution for each row, valid until the next call."""
-        assert self._krylov is not None and self._frozen is not None
-        if self._method.kind != "direct":
-            self._combination.set(self._frozen)
+    def _precondition(self, rows: np.ndarray) -> np.ndarray:
+        """The solution of the real matrix for each row, valid until the next call."""
+        krylov = self._inverse.krylov
         self._b[:] = rows
-        self._krylov.solve_many(*self._views)
+        krylov.solve_many(*self._views)
         self._solves += len(self._b)
-        failed = self._krylov.ksp.getConvergedReason() < 0
+        failed = krylov.ksp.getConvergedReason() < 0
         if anywhere(self._comm, failed or not np.isfinite(self._x).all()):
-            self._frozen = None
+            self._inverse.outdate()
             raise SolveError(
-                f"The step's matrix is singular, or {self._method.description} cannot solve with "
-                "it. Check the forms and petsc_options"
+                f"The step's matrix is singular, or {self._inverse.method.description} cannot "
+                "solve with it. Check the forms and petsc_options"
             )
         return self._x
 
     def _times(self, C: np.ndarray, X: np.ndarray) -> np.ndarray:
         product = np.zeros_like(X)
-        for K, small in zip(self._matrices, C, strict=False):
-            self._layout.add_product(K, small @ X, product)
-        product[:, self._dofs] = 0
+        for K, in_time in zip([*self._pencil.matrices, *self._jacobians], C, strict=False):
+            K.add_product(in_time @ X, product)
+        product[:, self._pencil.held] = 0
         return product
 
-    def _norm(self, rows: np.ndarray) -> float:
-        return math.sqrt(summed(self._comm, np.array([np.sum(rows**2 @ self.weights)]))[0])
-
     def _cycle(
-        self, C: np.ndarray, mixing: np.ndarray, first: np.ndarray, reduction: float
+        self,
+        C: np.ndarray,
+        mixing: np.ndarray,
+        first: np.ndarray,
+        reduction: float,
+        norm: WeightedNorm,
     ) -> np.ndarray:
         """The correction that minimises the preconditioned residual, which is ``first`` now."""
-        Q, H = np.empty((_RESTART + 1, first.size)), np.zeros((_RESTART + 1, _RESTART))
-        size = self._norm(first)
+        Q = np.empty((_RESTART + 1, first.size))
+        H = np.zeros((_RESTART + 1, _RESTART))
+        size = norm(first)
         Q[0] = first.ravel() / size
         for m in range(1, _RESTART + 1):
-            w = mixing @ self._inverse(self._times(C, Q[m - 1].reshape(first.shape)))
+            w = mixing @ self._precondition(self._times(C, Q[m - 1].reshape(first.shape)))
             for _ in range(2):
-                part = summed(self._comm, Q[:m] @ (w * self.weights).ravel())
+                part = summed(self._comm, Q[:m] @ (w * norm.weights).ravel())
                 H[:m, m - 1] += part
                 w -= (part @ Q[:m]).reshape(w.shape)
-            H[m, m - 1] = self._norm(w)
-            small, right = H[: m + 1, :m], np.eye(m + 1)[0]
+            H[m, m - 1] = norm(w)
+            small = H[: m + 1, :m]
+            right = np.eye(m + 1)[0]
             y = self._comm.bcast(np.linalg.lstsq(small, right)[0], root=0)
-            if not H[m, m - 1] or not anywhere(
-                self._comm, linalg.norm(small @ y - right) > reduction
-            ):
+            unfinished = anywhere(self._comm, linalg.norm(small @ y - right) > reduction)
+            if not (H[m, m - 1] and unfinished):
                 break
             Q[m] = w.ravel() / H[m, m - 1]
         return size * (y @ Q[: len(y)]).reshape(first.shape)

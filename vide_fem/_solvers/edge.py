@@ -3,7 +3,7 @@
 import numpy as np
 from petsc4py import PETSc
 
-from .._space.matrices import Layout
+from .._space.matrices import Layout, Matrix
 
 
 class Edge:
@@ -13,20 +13,18 @@ class Edge:
         near: The free dofs that have entries in them.
     """
 
-    def __init__(self, layout: Layout, matrices: list[PETSc.Mat], held: np.ndarray) -> None:
+    def __init__(self, layout: Layout, matrices: list[Matrix], held: np.ndarray) -> None:
         probe, felt = np.zeros((2, layout.size))
         for i, K in enumerate(matrices):
             probe[held] = np.random.default_rng([layout.first, i]).uniform(1, 2, len(held))
-            product = np.zeros(layout.size)
-            layout.add_product(K, probe, product)
-            felt += np.abs(product)
+            felt += np.abs(K.times(probe))
         felt[held] = 0
         self.near = np.flatnonzero(felt)
         sets = [
             PETSc.IS().createGeneral((x + layout.first).astype(PETSc.IntType), layout.comm)
             for x in (self.near, held)
         ]
-        self._columns = [K.createSubMatrix(*sets) for K in matrices]
+        self._columns = [K.petsc.createSubMatrix(*sets) for K in matrices]
         for indices in sets:
             indices.destroy()
         self._values, self._sum = np.zeros(len(held)), np.zeros(len(self.near))

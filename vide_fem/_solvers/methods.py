@@ -1,28 +1,25 @@
-"""Which Krylov method and preconditioner to try, and the PETSc objects behind them."""
+"""Which Krylov method and preconditioner to try."""
 
 import dataclasses
-import itertools
 import math
 import os
 import re
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
+from mpi4py import MPI
+
 from petsc4py import PETSc
 
-from .._equation.operators import Operators
 from .._errors import InputError
 from .._space.parallel import warn_once
+from .pencil import Pencil
 
 # Dofs up to which a factorisation beats multigrid, by the dimension of the mesh.
 _DIRECT_UP_TO = {1: math.inf, 2: 40_000, 3: 4_000}
 _REDUNDANT_UP_TO = 40_000
-NEW_LEVELS = 300.0  # Change in the coefficients after which multigrid needs new interpolation.
 _BRIEF_SHARE = 0.4  # Of those dofs, if a factor serves only some twenty solves.
-_prefixes = itertools.count()
 
 
 @dataclass(frozen=True)
@@ -32,12 +29,14 @@ class Method:
     Attributes:
         kind: "direct", "smoother" or "multigrid".
         chosen: The options that come from the user.
+        pivots: Whether its factors depend on an order of pivots that suits the values.
     """
 
     name: str
     kind: str
     options: Mapping[str, Any]
     chosen: frozenset[str] = frozenset()
+    pivots: bool = False
 
     @property
     def description(self) -> str:
@@ -46,7 +45,7 @@ class Method:
 
 
 def methods_for(
-    operators: Operators, chosen: Mapping[str, Any] | None, brief: bool = False
+    pencil: Pencil, chosen: Mapping[str, Any] | None, brief: bool = False
 ) -> list[Method]:
     """The methods in the order in which to try them. Each later one is more robust.
 
@@ -55,7 +54,7 @@ def methods_for(
     if chosen is not None and not isinstance(chosen, Mapping):
         raise InputError('petsc_options must be a dict, such as {"pc_type": "gamg"}.')
     chosen = {str(key).lstrip("-"): value for key, value in (chosen or {}).items()}
-    symmetric, serial = operators.symmetric, operators.comm.size == 1
+    symmetric, serial = pencil.symmetric, pencil.comm.size == 1
     if not symmetric and (
         chosen.get("pc_type") in ("cholesky", "icc") or chosen.get("ksp_type") in ("cg", "minres")
     ):
@@ -66,13 +65,13 @@ def methods_for(
     krylov = {"ksp_type": "cg" if symmetric else "gmres"}
     packages = [x for x in ("mumps", "superlu_dist") if PETSc.Sys.hasExternalPackage(x)]
 
-    direct_up_to = _DIRECT_UP_TO[operators.dimension] * (_BRIEF_SHARE if brief else 1)
-    ordering = "rcm" if operators.dimension == 1 else "nd"
+    direct_up_to = _DIRECT_UP_TO[pencil.dimension] * (_BRIEF_SHARE if brief else 1)
+    ordering = "rcm" if pencil.dimension == 1 else "nd"
 
     def direct(factor: str, ksp: Mapping[str, str], pivoting: bool) -> Method:
         options = {**ksp, "pc_type": factor}
         # Each rank factorises a small matrix by itself sooner than all do it together.
-        if packages and (pivoting or (not serial and operators.layout.total > _REDUNDANT_UP_TO)):
+        if packages and (pivoting or (not serial and pencil.layout.total > _REDUNDANT_UP_TO)):
             options["pc_factor_mat_solver_type"] = packages[0]
         elif not serial:
             options.update(pc_type="redundant", redundant_pc_type=factor)
@@ -89,7 +88,7 @@ def methods_for(
         ladder = [Method(name, kind, options)]
         if symmetric and "ksp_type" not in chosen:  # CG gives up on an indefinite matrix.
             ladder.append(Method(name, kind, {**options, "ksp_type": "gmres"}))
-    elif operators.layout.total <= direct_up_to or (chosen.get("ksp_type") == "preonly"):
+    elif pencil.layout.total <= direct_up_to or (chosen.get("ksp_type") == "preonly"):
         ladder = [direct("cholesky" if symmetric else "lu", krylov, False)]
     else:
         smoother = "icc" if symmetric else "ilu"
@@ -113,7 +112,7 @@ def methods_for(
         tuned = any(key.startswith("mg_levels") for key in chosen)
         ladder = [
             Method(
-                smoother, "smoother", krylov | incomplete("", 2 if operators.dimension == 2 else 0)
+                smoother, "smoother", krylov | incomplete("", 2 if pencil.dimension == 2 else 0)
             ),
             Method("gamg", "multigrid", gamg | sweep | incomplete("mg_levels_", 0)),
             Method("gamg", "multigrid", gamg),
@@ -123,107 +122,25 @@ def methods_for(
     return [Method(m.name, m.kind, {**m.options, **chosen}, frozenset(chosen)) for m in ladder]
 
 
-def pivoting_method(operators: Operators, chosen: Mapping[str, Any] | None) -> Method:
+def pivoting_method(pencil: Pencil, chosen: Mapping[str, Any] | None) -> Method:
     """A solver that is all but exact for any regular matrix, unless the user has named another."""
-    *_, method = methods_for(operators, chosen)
+    *_, method = methods_for(pencil, chosen)
     if "pc_type" not in method.chosen or method.kind == "direct":
-        ours = methods_for(operators, None)[-1].options
+        ours = methods_for(pencil, None)[-1].options
         if "pc_factor_mat_solver_type" in method.chosen:
             ours = {"pc_type": "lu"}
         options = {**ours, "ksp_type": "preonly", "mat_mumps_icntl_14": 100}  # Room for pivots.
         options |= {key: method.options[key] for key in method.chosen}
-        return Method(str(options["pc_type"]), "direct", options, method.chosen)
+        return Method(str(options["pc_type"]), "direct", options, method.chosen, pivots=True)
     return dataclasses.replace(method, options={"ksp_rtol": 1e-10, **method.options})
 
 
-def mention_environment(operators: Operators, chosen: Any) -> None:
+def mention_environment(comm: MPI.Comm, chosen: Any) -> None:
     """Options with no prefix are meant for any solver, and ours have one."""
     found = re.findall(r"(?<!\S)-((?:ksp|pc|mg|sub|snes)_\w+)", os.environ.get("PETSC_OPTIONS", ""))
     if unused := [name for name in found if name not in str(chosen)]:
         warn_once(
-            operators.comm,
+            comm,
             f"PETSC_OPTIONS sets -{', -'.join(unused)}, which vide_fem's solvers do not read. Give "
             "them as petsc_options, in the case's [solver] or to solve.",
         )
-
-
-def drift(c: np.ndarray, earlier: np.ndarray) -> float:
-    """A bound on the condition of one combination, preconditioned by an earlier one."""
-    ratios = [
-        a / b if b else 0.0 for a, b in zip(c.tolist(), earlier.tolist(), strict=True) if a or b
-    ]
-    return max(ratios) / min(ratios) if min(ratios) > 0 else math.inf
-
-
-def why_stopped(reason: int) -> str:
-    """PETSc's name for the reason why a solve diverged."""
-    names = vars(PETSc.KSP.ConvergedReason).items()
-    return next((x for x, value in names if "DIVERGED" in x and value == reason), "no progress")
-
-
-class Krylov:
-    """A KSP for ``matrix`` whose preconditioner stays as it is until `freeze`. Collective."""
-
-    def __init__(self, method: Method, matrix: PETSc.Mat) -> None:
-        self._matrix, self._frozen = matrix, matrix.duplicate(copy=True)
-        if motions := matrix.getNearNullSpace():
-            self._frozen.setNearNullSpace(motions)
-            motions.destroy()
-        prefix = f"vide_fem_{next(_prefixes)}_"
-        self._options, self._database = method.options, PETSc.Options()
-        self._prefix, self._unused = prefix, set(method.chosen)
-        self._fresh = True
-        self.ksp = PETSc.KSP().create(matrix.comm)
-        self.ksp.setOptionsPrefix(prefix)
-        self.ksp.setOperators(matrix, self._frozen)
-        if method.options["ksp_type"] in ("cg", "gmres") and "ksp_pc_side" not in method.options:
-            self.ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
-        self._with_options(self.ksp.setFromOptions)
-
-    def freeze(self) -> None:
-        """Build the next preconditioner from the present values of the matrix."""
-        self._matrix.copy(self._frozen, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-
-    def solve(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """One KSP solve."""
-        b.stateIncrease()  # NumPy wrote to it, so a norm that PETSc remembers is out of date.
-        if self._fresh:  # Inner solvers read their options only now.
-            self._fresh = False
-            self._with_options(lambda: self.ksp.solve(b, x), report=True)
-        else:
-            self.ksp.solve(b, x)
-
-    def solve_many(self, B: PETSc.Mat, X: PETSc.Mat) -> None:
-        """The same for the columns of a dense matrix."""
-        if self._fresh:
-            self._fresh = False
-            self._with_options(lambda: self.ksp.matSolve(B, X), report=True)
-        else:
-            self.ksp.matSolve(B, X)
-
-    def destroy(self) -> None:
-        """Free the PETSc objects."""
-        self.ksp.destroy()
-        self._frozen.destroy()
-
-    def _with_options(self, work: Any, report: bool = False) -> None:
-        """Run ``work`` with the options in PETSc's global database, and leave none behind."""
-        for key, value in self._options.items():
-            self._database[self._prefix + key] = value
-        try:
-            work()
-            if hasattr(self._database, "used"):
-                unused = sorted(
-                    x for x in self._unused if not self._database.used(self._prefix + x)
-                )
-                self._unused = set(unused)
-                if report and unused and self._matrix.comm.rank == 0:
-                    warnings.warn(f"PETSc did not use the petsc_options {unused}.", stacklevel=2)
-        except PETSc.Error as error:
-            raise InputError(
-                f"PETSc cannot set up a solver from the petsc_options {dict(self._options)}. "
-                f"Check their spelling, and that this PETSc has them. It says: {error}"
-            ) from None
-        finally:
-            for key in self._options:
-                del self._database[self._prefix + key]

@@ -12,11 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from .._equation.operators import Operators
 from .._errors import SolveError
+from .._space.matrices import Matrix
 from .basis import GalerkinBasis
 from .combination import Combination
+from .pencil import Pencil
 from .preconditioner import Preconditioner
+from .scaling import Scaling
 
 _KEPT = 2  # Vectors for each stage that survive when the basis is full,
 _ROOM = 12  # and the room for new ones beside them.
@@ -27,51 +29,95 @@ _PATIENCE = 40  # New vectors after which the error must have halved.
 _NEW = 1e-8  # Of a vector, the least part outside the basis that is not rounding.
 _ROUNDING = 1e-10  # An error that stays below this part of the solution is put down to rounding,
 _ILL_CONDITIONED = 1e-5  # and below this if a new factorisation does no better, as in a thin beam.
+_RESCALED = 10.0  # The change in the ratio of two fields' sizes at which the basis starts anew.
 
 
 class Projected:
     """A `StageSolver` that needs no more than a rough solver for one real matrix."""
 
     iterative = True
-    weights: np.ndarray
 
     def __init__(
         self,
-        operators: Operators,
-        matrix: Combination,
-        dofs: np.ndarray,
+        pencil: Pencil,
+        combination: Combination,
         stages: int,
         petsc_options: Mapping[str, Any] | None,
     ) -> None:
-        self._comm, self._dofs = operators.comm, dofs
-        self._combination = matrix
-        self._preconditioner = Preconditioner(operators, matrix, petsc_options)
+        self.factors = np.ones(pencil.fields)
+        self._pencil = pencil
+        self._comm = pencil.comm
+        self._combination = combination
+        self._preconditioner = Preconditioner(pencil, combination, petsc_options)
         self._kept = _KEPT * max(stages, 4)
-        self._basis = GalerkinBasis(operators, dofs, self._kept + _ROOM, _BINS)
-        self._solutions: list[np.ndarray] = []
+        self._jacobians: list[Matrix] = []
+        self._start_basis()
 
     @property
     def counts(self) -> tuple[int, int, str]:
         inner = self._preconditioner
-        return inner.factorisations, inner.iterations, f"projection + {inner.method}"
+        return inner.inverse.builds, inner.iterations, f"projection + {inner.name}"
 
-    def set_jacobians(self, rows: list[np.ndarray]) -> None:
-        self._basis.set_further([self._combination.matrix(row) for row in rows])
-        self._preconditioner.outdate()
+    def set_jacobians(self, jacobians: list[np.ndarray]) -> None:
+        self._destroy_jacobians()
+        rows = [self._combination.row_of(entries) for entries in jacobians]
+        self._jacobians = [self._combination.view(row) for row in rows]
+        self._basis.set_further([self._scaling.matrix(K) for K in self._jacobians])
+        self._combination.set_varying(rows[0])
+        self._preconditioner.inverse.outdate()
 
     def solve(self, C: np.ndarray, c: np.ndarray, R: np.ndarray, allowed: Callable) -> np.ndarray:
-        basis = self._basis
-        merge, terms = basis.merge, basis.merge.shape[1]
-        C = np.concatenate([np.tensordot(merge, C[:terms], 1), C[terms:]])
+        ratios = self.factors / self._scaling.factors
+        if ratios.max() > _RESCALED * ratios.min():
+            self._start_basis()
+            ratios = np.ones(1)
         self._preconditioner.prepare(c)
+        if self._pencil.fields == 1:
+            return self._solve_scaled(C, c, R, allowed)
+
+        def allowed_in_basis(Y: np.ndarray, energies: np.ndarray) -> float:
+            return allowed(ratios.min() * Y, energies) / ratios.max()
+
+        scaling = self._scaling
+        return scaling.columns * self._solve_scaled(C, c, scaling.rows * R, allowed_in_basis)
+
+    def respond(self, c: np.ndarray, b: np.ndarray) -> np.ndarray:
+        self._preconditioner.prepare(c)
+        return self._preconditioner(b).copy()
+
+    def destroy(self) -> None:
+        self._destroy_jacobians()
+        self._preconditioner.destroy()
+        self._combination.destroy()
+
+    def _destroy_jacobians(self) -> None:
+        while self._jacobians:
+            self._jacobians.pop().petsc.destroy()
+
+    def _start_basis(self) -> None:
+        """Begin with no vectors, in the units of the present `factors`."""
+        self._scaling = Scaling(self._pencil, self.factors)
+        self._basis = GalerkinBasis(self._scaling.pencil, self._kept + _ROOM, _BINS)
+        self._basis.set_further([self._scaling.matrix(K) for K in self._jacobians])
+        self._solutions: list[np.ndarray] = []
+
+    def _solve_scaled(
+        self, C: np.ndarray, c: np.ndarray, R: np.ndarray, allowed: Callable
+    ) -> np.ndarray:
+        basis = self._basis
+        terms = basis.merge.shape[1]
+        C = np.concatenate([np.tensordot(basis.merge, C[:terms], 1), C[terms:]])
         target = basis.of_residual(R)
         size = float(np.abs(target).max())  # Products of tiny values would lose their digits.
         if size < 1e-250:
             return np.zeros_like(R)
-        R, target = R / size, target / size
+        R = R / size
+        target = target / size
         basis.project(R)
         self._solutions = [*self._solutions[1 - _REMEMBERED :], np.zeros_like(basis.projected)]
-        best, waited, done = math.inf, 0, False
+        least_error = math.inf
+        waited = 0
+        done = False
         while True:
             Y = self._coordinates(C, basis.projected)
             if done:
@@ -80,33 +126,43 @@ class Projected:
             if basis.count == len(basis.Z):
                 self._compress()
                 continue
-            z = self._preconditioner(self._leading_residual(C, Y, R, target))
-            z[self._dofs] = 0  # Coarse levels with rigid motions reach the held dofs too.
-            z = basis.add(z, _NEW)
-            error, new = np.linalg.norm(z), len(z) > len(Y.T)
-            energies = basis.reduced[:, : len(z), : len(z)] @ z @ z
-            energies = np.abs(c[:terms] * (energies[: len(merge)] @ merge))
-            done = size * error <= allowed(size * Y, energies / (energies.sum() or 1.0))
-            best, waited = (error, 0) if error < best / 2 else (best, waited + 1)
-            if not done and (waited == _PATIENCE or not new):
-                done = error <= _ROUNDING * np.linalg.norm(Y)
-                stuck = not done and not self._preconditioner.give_up()
-                if stuck and self._preconditioner.is_exact:
-                    done = error <= _ILL_CONDITIONED * np.linalg.norm(Y)
-                if stuck and not done:
-                    raise SolveError(
-                        "The linear solve did not converge. Check the signs of the forms, or take "
-                        "shorter steps"
-                    )
-                best, waited = math.inf, 0
+            residual = self._leading_residual(C, Y, R, target)
+            correction = basis.add(self._precondition(residual), _NEW)
+            error = float(np.linalg.norm(correction))
+            done = size * error <= allowed(size * Y, self._energy_shares(c[:terms], correction))
+            waited = 0 if error < least_error / 2 else waited + 1
+            least_error = least_error if waited else error
+            is_new = len(correction) > Y.shape[1]
+            if not done and (waited == _PATIENCE or not is_new):
+                done = self._is_as_good_as_it_gets(error / (np.linalg.norm(Y) or 1e-300))
+                least_error = math.inf
+                waited = 0
 
-    def respond(self, c: np.ndarray, b: np.ndarray) -> np.ndarray:
-        self._preconditioner.prepare(c)
-        return self._preconditioner(b).copy()
+    def _precondition(self, residual: np.ndarray) -> np.ndarray:
+        if self._pencil.fields == 1:
+            return self._preconditioner(residual)
+        return self._preconditioner(residual / self._scaling.rows) / self._scaling.columns
 
-    def destroy(self) -> None:
-        self._basis.set_further([])
-        self._preconditioner.destroy()
+    def _energy_shares(self, c: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
+        """The share of each fixed matrix in the energy of a vector of the basis."""
+        basis = self._basis
+        count = len(coordinates)
+        of_distinct = basis.reduced[: len(basis.merge), :count, :count] @ coordinates @ coordinates
+        energies = np.abs(c * (of_distinct @ basis.merge))
+        return energies / (energies.sum() or 1.0)
+
+    def _is_as_good_as_it_gets(self, relative_error: float) -> bool:
+        """For a solve that gets no further. If not, it goes on with a better preconditioner."""
+        inverse = self._preconditioner.inverse
+        if relative_error <= _ROUNDING:
+            return True
+        if inverse.improve():
+            return False
+        if inverse.method.kind == "direct" and relative_error <= _ILL_CONDITIONED:
+            return True
+        raise SolveError(
+            "The linear solve did not converge. Check the signs of the forms, or take shorter steps"
+        )
 
     def _coordinates(self, C: np.ndarray, projected: np.ndarray) -> np.ndarray:
         """The Galerkin solution in the basis."""
@@ -131,7 +187,7 @@ class Projected:
             self._comm.Bcast(mix, root=0)
         residual = mix @ R
         basis.subtract_products(basis.expanded(mix @ arguments), residual)
-        residual[self._dofs] = 0
+        residual[self._pencil.held] = 0
         return residual
 
     def _compress(self) -> None:

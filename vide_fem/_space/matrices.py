@@ -7,6 +7,8 @@ import hashlib
 from collections.abc import Iterator
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import fem, la
@@ -15,57 +17,45 @@ from petsc4py import PETSc
 from .._errors import InputError
 from .jit import compile_form
 from .parallel import anywhere, lasting, summed
-from .problem.spaces import is_nodal, owned
+from .problem.spaces import owned
 
 _KEPT_MATRICES = 12
 _kept: contextvars.ContextVar[dict[Any, Any] | None] = contextvars.ContextVar("kept", default=None)
 
 
 class Layout:
-    """How the dofs of a space are spread over the ranks.
+    """How the entries of a vector are spread over the ranks. Collective.
 
     A matrix entry has the key ``local row * total + global column``.
+
+    Attributes:
+        size, first, total: The entries on this rank, on the ranks before it, and on all.
+        block: The components that stand together at each node.
+        diagonal: The keys of the diagonal.
     """
 
-    def __init__(self, V: fem.FunctionSpace) -> None:
-        numbering, self.block = V.dofmap.index_map, V.dofmap.index_map_bs
-        self.space = V
-        self.comm, self.size = lasting(V.mesh.comm), owned(V)
-        self.first = numbering.local_range[0] * self.block
-        self.total = numbering.size_global * self.block
-        self.diagonal = np.arange(self.size, dtype=np.int64) * (self.total + 1) + self.first
+    def __init__(self, comm: MPI.Comm, size: int, block: int) -> None:
+        sizes = comm.allgather(size)
+        self.comm = comm
+        self.size = size
+        self.block = block
+        self.first = sum(sizes[: comm.rank])
+        self.total = sum(sizes)
+        self.diagonal = np.arange(size, dtype=np.int64) * (self.total + 1) + self.first
+
+    @classmethod
+    def of(cls, V: fem.FunctionSpace) -> "Layout":
+        """The layout of the owned dofs of a space."""
+        return cls(lasting(V.mesh.comm), owned(V), V.dofmap.index_map_bs)
 
     def vector(self, array: np.ndarray) -> PETSc.Vec:
         """A PETSc view of a contiguous array of owned values."""
         return PETSc.Vec().createWithArray(array, (self.size, self.total), self.block, self.comm)
 
-    def add_product(
-        self, matrix: PETSc.Mat, values: np.ndarray, out: np.ndarray, transposed: bool = False
-    ) -> None:
-        """Add to ``out`` the product with ``values``, row by row if they have rows. Collective."""
-        x, y = self._views
-        values = np.ascontiguousarray(values)
-        for row, total in zip(values, out, strict=True) if values.ndim > 1 else [(values, out)]:
-            x.placeArray(row)
-            y.placeArray(total)
-            (matrix.multTransposeAdd if transposed else matrix.multAdd)(x, y, y)
-            x.resetArray()
-            y.resetArray()
-
     @functools.cached_property
-    def _views(self) -> list[PETSc.Vec]:
+    def views(self) -> list[PETSc.Vec]:
+        """Two vectors into which a product places its arrays."""
         return [self.vector(np.empty(self.size)) for _ in range(2)]
-
-    def rigid_motions(self) -> PETSc.NullSpace | None:
-        """Those of a body that the vectors of the space displace, if they can. Collective."""
-        V = self.space
-        if not (is_nodal(V) and 1 < self.block == V.mesh.geometry.dim):
-            return None
-        points = V.tabulate_dof_coordinates()[: self.size // self.block, : self.block].copy()
-        view = self.vector(points.ravel())
-        motions = PETSc.NullSpace().createRigidBody(view)
-        view.destroy()
-        return motions
 
     def keys(self, A: la.MatrixCSR) -> np.ndarray:
         """The keys of the entries in the owned rows, which come first in ``A.data``."""
@@ -83,49 +73,91 @@ class Layout:
 
 
 class Matrix:
-    """A bilinear form, assembled without boundary conditions and without its zeros. Collective."""
+    """A square sparse matrix that multiplies arrays of owned values. All methods are collective.
 
-    def __init__(self, name: str, form: fem.Form, layout: Layout) -> None:
-        A = fem.assemble_matrix(form)
-        A.scatter_reverse()
-        keys = layout.keys(A)
-        values = A.data[: len(keys)]
-        if anywhere(layout.comm, not np.isfinite(values).all()):
-            raise InputError(f"{name} contains NaN or infinity. Check its coefficients.")
+    An array is one vector, or has a vector in each row.
+    """
+
+    def __init__(self, layout: Layout, petsc: PETSc.Mat, symmetric: bool = False) -> None:
+        self.layout = layout
+        self.petsc = petsc
+        self.symmetric = symmetric
+
+    @classmethod
+    def from_entries(cls, layout: Layout, keys: np.ndarray, values: np.ndarray) -> "Matrix":
+        """The matrix with these values at distinct keys. Zeros are left out."""
         order = np.flatnonzero(values)
         order = order[np.argsort(keys[order], kind="stable")]
         csr = (*layout.compressed_rows(keys[order]), values[order])
-        self._layout, sizes = layout, (layout.size, layout.total)
-        self.petsc = PETSc.Mat().createAIJ((sizes, sizes), csr=csr, comm=layout.comm)
-        x, y, z = np.random.default_rng(layout.first).uniform(-1, 1, (3, layout.size))
-        views = [layout.vector(array) for array in (x, y, z)]
-        self.petsc.mult(views[0], views[1])
-        self.petsc.multTranspose(views[0], views[2])
-        skew, size = summed(layout.comm, np.array([(y - z) @ (y - z), y @ y]))
-        self.symmetric = bool(skew <= 1e-26 * size)
-        self.petsc.getDiagonal(views[1])
-        self.diagonal = y.copy()
-        for view in views:
-            view.destroy()
+        sizes = (layout.size, layout.total)
+        matrix = cls(layout, PETSc.Mat().createAIJ((sizes, sizes), csr=csr, comm=layout.comm))
+        x = np.random.default_rng(layout.first).uniform(-1, 1, layout.size)
+        product = matrix.times(x)
+        skew = product - matrix.times(x, transposed=True)
+        skew_square, square = summed(layout.comm, np.array([skew @ skew, product @ product]))
+        matrix.symmetric = bool(skew_square <= 1e-26 * square)
+        return matrix
 
-    def times(self, values: np.ndarray) -> np.ndarray:
-        """The product with an array of owned values, or with each of its rows. Collective."""
+    @functools.cached_property
+    def diagonal(self) -> np.ndarray:
+        """The owned part of the diagonal."""
+        values = np.zeros(self.layout.size)
+        view = self.layout.vector(values)
+        self.petsc.getDiagonal(view)
+        view.destroy()
+        return values
+
+    def times(self, values: np.ndarray, transposed: bool = False) -> np.ndarray:
+        """The product, in a new array."""
         result = np.zeros(values.shape)
-        self._layout.add_product(self.petsc, values, result)
+        self.add_product(values, result, transposed)
         return result
+
+    def add_product(self, values: np.ndarray, out: np.ndarray, transposed: bool = False) -> None:
+        """Add the product to ``out``, which is contiguous."""
+        x, y = self.layout.views
+        multiply = self.petsc.multTransposeAdd if transposed else self.petsc.multAdd
+        values = np.ascontiguousarray(values)
+        for row, total in zip(values, out, strict=True) if values.ndim > 1 else [(values, out)]:
+            x.placeArray(row)
+            y.placeArray(total)
+            multiply(x, y, y)
+            x.resetArray()
+            y.resetArray()
+
+    def absolute(self) -> "Matrix":
+        """A new matrix of the absolute values, whose products show what cancels in this one's."""
+        pointers, columns, values = self.petsc.getValuesCSR()
+        sizes = (self.layout.size, self.layout.total)
+        csr = (pointers, columns, np.abs(values))
+        petsc = PETSc.Mat().createAIJ((sizes, sizes), csr=csr, comm=self.layout.comm)
+        return Matrix(self.layout, petsc, self.symmetric)
 
     def entries(self) -> tuple[np.ndarray, np.ndarray]:
         """Sorted keys and their values."""
         pointers, columns, values = self.petsc.getValuesCSR()
-        rows = np.repeat(np.arange(self._layout.size, dtype=np.int64), np.diff(pointers))
-        return rows * self._layout.total + columns, values
+        rows = np.repeat(np.arange(self.layout.size, dtype=np.int64), np.diff(pointers))
+        return rows * self.layout.total + columns, values
+
+
+def _assembled(name: str, form: ufl.Form, layout: Layout) -> Matrix:
+    A = fem.assemble_matrix(compile_form(form))
+    A.scatter_reverse()
+    keys = layout.keys(A)
+    values = A.data[: len(keys)]
+    if anywhere(layout.comm, not np.isfinite(values).all()):
+        raise InputError(f"{name} contains NaN or infinity. Check its coefficients.")
+    return Matrix.from_entries(layout, keys, values)
 
 
 def assemble(name: str, form: ufl.Form, V: fem.FunctionSpace, layout: Layout) -> Matrix:
-    """The matrix of a form. Inside `reusing_matrices`, an equal form is assembled once."""
+    """The matrix of a form, without constraints. Collective.
+
+    Inside `reusing_matrices`, an equal form is assembled once.
+    """
     kept = _kept.get()
     if kept is None:
-        return Matrix(name, compile_form(form), layout)
+        return _assembled(name, form, layout)
     tags = [integral.subdomain_data() for integral in form.integrals()]
     digest = hashlib.sha1(V.mesh.geometry.x.tobytes())
     for array in [c.value for c in form.constants()] + [c.x.array for c in form.coefficients()]:
@@ -133,7 +165,7 @@ def assemble(name: str, form: ufl.Form, V: fem.FunctionSpace, layout: Layout) ->
     # Ranks must agree on hits, or some would assemble alone.
     key = (form.signature(), id(V.mesh), *map(id, tags), *layout.comm.allgather(digest.digest()))
     # The entry holds the objects whose ids are in the key, so that no other can take those ids.
-    kept[key] = kept.pop(key, None) or (Matrix(name, compile_form(form), layout), V.mesh, tags)
+    kept[key] = kept.pop(key, None) or (_assembled(name, form, layout), V.mesh, tags)
     if len(kept) > _KEPT_MATRICES:
         del kept[next(iter(kept))]
     return kept[key][0]

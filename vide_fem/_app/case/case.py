@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from ..._engines.galerkin.scheme import MAX_DEGREE as MAX_TIME_DEGREE
+from ..._engines.galerkin.verification import MAX_DEGREE as MAX_TIME_DEGREE
 from ..._engines.scheme import Scheme
 from ..._engines.schemes import SCHEMES
 from ..._errors import InputError

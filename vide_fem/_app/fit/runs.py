@@ -127,7 +127,7 @@ def _steps(point: dict, times: list[float], last: State, grid: Adaptive) -> dict
     return {
         "point": point,
         "times": times,
-        "anchors": anchors(run.system, grid.T, grid.breakpoints).tolist(),
+        "anchors": anchors(run.context, grid.T, grid.breakpoints).tolist(),
         "scheme": as_data(run.scheme),
         "rtol": run.rtol,
         "tol": grid.tol,

@@ -105,9 +105,9 @@ def _expected(state: State, refine: str) -> float:
         return problem.V.ufl_element().embedded_subdegree + 1.0
     if not isinstance(grid, Graded):
         return float(order)
-    system = state._run.system
-    gamma = grading(system, grid, order)
-    return min(float(order), gamma * (1 + system.smoothness))
+    context = state._run.context
+    gamma = grading(context, grid, order)
+    return min(float(order), gamma * (1 + context.equation.smoothness))
 
 
 def _distance(coarse: State, fine: State) -> float:

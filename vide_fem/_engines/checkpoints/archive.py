@@ -8,6 +8,7 @@ import contextlib
 import json
 import os
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +25,7 @@ from ..._space.spread import Picking, Route, even_starts, holders
 from .migrate import upgraded
 from .zipped import DAMAGE, is_intact, read_share, write_arrays
 
-FORMAT = 2
+FORMAT = 3
 
 
 def previous(path: Path) -> Path:
@@ -32,12 +33,15 @@ def previous(path: Path) -> Path:
     return path.with_name(path.name + ".previous")
 
 
-def write(path: Path, V: fem.FunctionSpace, data: dict, arrays: dict[str, np.ndarray]) -> None:
-    """Replace the checkpoint in one step, keeping the one before. Collective."""
+def write(path: Path, V: fem.FunctionSpace, data: dict, vectors: dict[str, np.ndarray]) -> None:
+    """Replace the checkpoint in one step, keeping the one before. Collective.
+
+    ``vectors`` have the owned dofs, and are named as their members of the archive.
+    """
     comm, partial = V.mesh.comm, path.with_name(path.name + ".partial")
-    header = {"format": FORMAT, "rows": {name: len(x) for name, x in arrays.items()}, **data}
+    header = {"format": FORMAT, **data}
     members = {"dofs.npy": _table(V)}
-    members |= {f"{name}/{i}.npy": row for name, x in arrays.items() for i, row in enumerate(x)}
+    members |= vectors
 
     def put_in_place() -> None:
         if _header(path) is not None:
@@ -77,8 +81,8 @@ def find(path: Path, comm: MPI.Comm) -> tuple[Path, dict[str, Any]] | None:
     return None
 
 
-def read(path: Path, V: fem.FunctionSpace, rows: dict[str, int]) -> dict[str, np.ndarray]:
-    """The owned columns of the arrays, for a space on the same mesh. Collective."""
+def read(path: Path, V: fem.FunctionSpace, members: list[str]) -> Iterator[np.ndarray]:
+    """The owned dofs of these vectors, for a space on the same mesh. Collective."""
     comm, numbering, size = V.mesh.comm, V.dofmap.index_map, V.dofmap.index_map_bs
     table, (cells, local) = read_share(comm, path, "dofs.npy"), _cells(V)
     nodes = np.zeros(numbering.size_local + numbering.num_ghosts, dtype=np.int64)
@@ -86,11 +90,8 @@ def read(path: Path, V: fem.FunctionSpace, rows: dict[str, int]) -> dict[str, np
     wanted = np.add.outer(nodes * size, range(size)).ravel()[: owned(V)]
     count = int(np.diff(even_starts(numbering.size_global * size, comm))[comm.rank])
     pick = Picking(comm, count, wanted)
-    arrays = {name: np.empty((count, owned(V))) for name, count in rows.items()}
-    for name, array in arrays.items():
-        for i, row in enumerate(array):
-            row[:] = pick(read_share(comm, path, f"{name}/{i}.npy"))
-    return arrays
+    for member in members:
+        yield pick(read_share(comm, path, member))
 
 
 def _cells(V: fem.FunctionSpace) -> tuple[np.ndarray, np.ndarray]:

@@ -19,9 +19,14 @@ _SAMPLES = 257  # Times at which the data's functions of time are compared.
 
 def fingerprint(run: Run, t: float) -> dict[str, Any]:
     """Named parts of the problem up to time ``t``: texts, or lists of (sum, size). Collective."""
-    system, V = run.system, run.problem.V
-    comm, operators, boundary = system.comm, system.operators, system.boundary
-    topology, degree = V.mesh.topology, V.ufl_element().embedded_superdegree
+    V = run.problem.V
+    equation = run.context.equation
+    comm = equation.comm
+    boundary = equation.boundary
+    expand = equation.constraints.expand
+    total_dofs = equation.constraints.dofs.total
+    topology = V.mesh.topology
+    degree = V.ufl_element().embedded_superdegree
 
     def digest(weights: np.ndarray, values: np.ndarray) -> list[float]:
         terms = np.nan_to_num(weights * values)
@@ -30,32 +35,35 @@ def fingerprint(run: Run, t: float) -> dict[str, Any]:
     parts: dict[str, Any] = {
         "the mesh": _digests_of(V.mesh),
         "the number of cells": str(topology.index_map(topology.dim).size_global),
-        "the element": f"degree {degree}, {operators.layout.total} dofs",
-        "the memory kernels": ", ".join(map(_describe, system.kernels)),
+        "the element": f"degree {degree}, {total_dofs} dofs",
+        "the memory kernels": ", ".join(map(_describe, equation.kernels)),
         **run.identity,
     }
 
     # Two rough fields that depend on position alone.
     x = positions(V)[: V.dofmap.index_map.size_local]
-    extent = np.sqrt(summed(comm, np.array([np.sum(x * x)]))[0] / operators.layout.total)
+    extent = np.sqrt(summed(comm, np.array([np.sum(x * x)]))[0] / total_dofs)
     phase = np.add.outer(x @ [61.0, 83.0, 47.0] / extent, np.zeros(V.dofmap.index_map_bs)).ravel()
     phase += components(V)[: len(phase)]
     p, q = 1.5 + np.sin(phase), np.cos(1.3 * phase)
-    products = [digest(p, K.times(q)) for K in operators.matrices]
-    first = len(products) - len(system.kernels)
+    products = [digest(p, term.dof_matrix.times(q)) for term in equation.terms]
+    first = len(products) - len(equation.kernels)
     parts["the mass form"], parts["the form A"] = products[:1], products[1:first]
     parts["the memory forms"] = products[first:]
-    if not operators.classical:
+    if equation.mass is None:
         parts["the mass form"], parts["the form A"], parts["the memory forms"] = [], [], []
-        parts["the forms"], parts["the initial rate"] = products, [digest(p, system.initial_rate)]
+        parts["the forms"], parts["the initial rate"] = (
+            products,
+            [digest(p, expand(equation.initial_rate))],
+        )
         parts["the derivatives in time"] = ", ".join(
             f"{x.derivative}{' under a kernel' * bool(x.kernel)}{' from zero' * x.from_zero}"
-            for x in operators.in_time
+            for x in equation.operators
         )
-    parts["the initial value"] = [digest(p, system.initial)]
+    parts["the initial value"] = [digest(p, expand(equation.initial))]
 
     times = t * np.linspace(0.013, 0.991, _SAMPLES + 1)
-    nodes, load = np.array(run.scheme._samples), system.load
+    nodes, load = np.array(run.scheme._samples), equation.load
     points = np.outer(times[:-1], 1 - nodes) + np.outer(times[1:], nodes)
     weights, source, values = 1.5 + np.sin(np.arange(_SAMPLES)), [], []
     with np.errstate(invalid="ignore"):
@@ -65,16 +73,16 @@ def fingerprint(run: Run, t: float) -> dict[str, Any]:
             for time in points[i]:
                 if load.moving is not None:
                     total += load.moving_at(time) / len(nodes)
-                if load.nonlinear is not None:
-                    total += load.nonlinear(time, run.piece.last) / len(nodes)
-            source.append(digest(p, total))
+                if equation.source is not None:
+                    total += equation.source(time, run.engine.piece().last) / len(nodes)
+            source.append(digest(p, expand(total)))
     for time in times[::16]:
-        values.append(digest(p[boundary.dofs], boundary.at(time)))
+        values.append(digest(p[equation.constraints.held_dofs], boundary.at(time)))
     parts["the source"] = source
-    parts["the boundary values"] = [digest(p[boundary.dofs], np.ones(1)), *values]
-    parts["the source over time"] = _moments(system.timeline.curves(LOAD, COEFFICIENT), t)
-    parts["the boundary values over time"] = _moments(system.timeline.curves(BOUNDARY), t)
-    system.set_time(run.piece.end)
+    parts["the boundary values"] = [digest(p[equation.constraints.held_dofs], np.ones(1)), *values]
+    parts["the source over time"] = _moments(equation.timeline.curves(LOAD, COEFFICIENT), t)
+    parts["the boundary values over time"] = _moments(equation.timeline.curves(BOUNDARY), t)
+    run.context.set_time(run.piece.end)
     return parts
 
 

@@ -18,6 +18,7 @@ from ..scheme import Record
 from . import archive
 from .fingerprint import differences, fingerprint
 from .interruptions import SIGNALS, Interruptions
+from .records import flattened, read_records
 
 _MESH_PARTS = ("the mesh", "the number of cells", "the element")
 
@@ -76,29 +77,23 @@ class Keeper:
                 "or remove it to start again."
             )
         records = self._found[1]["records"] if self._found else {}
-        self.stored = {name: Record(record["data"]) for name, record in records.items()}
+        self.stored = {name: Record(record["state"]) for name, record in records.items()}
 
     def resume(self) -> None:
         """Put the run into the saved state, if there is one. Collective."""
-        self._run.system.poll = self._stop_early
+        self._run.context.poll = self._stop_early
         if self._found is None:
             return
         run, (path, header) = self._run, self._found
         t, old = header["t"], header["problem"]
         if path != self._path:
-            run.system.warn(f"{self._path} is damaged or missing; resuming from {path}.")
+            run.context.warn(f"{self._path} is damaged or missing; resuming from {path}.")
         new = fingerprint(run, t)
         self._refuse(path, differences(old, {x: new[x] for x in _MESH_PARTS}))
         if t > run.end * (1 + 1e-14):
             raise InputError(f"The checkpoint is at t = {t:g}, after the end time {run.end:g}.")
         self._refuse(path, differences(old, {x: new[x] for x in new if x != "the source"}))
-        arrays = archive.read(path, run.problem.V, header["rows"])
-        run.restore(
-            {
-                name: Record(x["data"], {key: arrays[place] for key, place in x["arrays"].items()})
-                for name, x in header["records"].items()
-            }
-        )
+        run.restore(read_records(path, run.context.equation, header["records"]))
         # A nonlinear source is compared at the saved solution.
         self._refuse(path, differences(old, fingerprint(run, t)))
         self._saved_step = run.piece.n if path == self._path else -1
@@ -110,7 +105,7 @@ class Keeper:
             self._signals.noted, monotonic() - self._saved_at >= self._settings.interval
         )
         *signals, due = summed(self._comm, votes).tolist()
-        ended = run.method.fraction == 1
+        ended = run.engine.fraction == 1
         if (due or ended or any(signals)) and self._saved_step != run.piece.n:
             self._save()
         if any(signals) and not ended:
@@ -132,13 +127,10 @@ class Keeper:
         run = self._run
         if self._settings.before_saving is not None:
             self._settings.before_saving()
-        t, records, arrays = run.piece.end, {}, dict[str, np.ndarray]()
-        for name, record in run.save().items():
-            places = {key: f"{name}/{key}" for key in record.arrays}
-            records[name] = {"data": record.data, "arrays": places}
-            arrays |= {places[key]: array for key, array in record.arrays.items()}
+        t = run.piece.end
+        records, vectors = flattened(run.save(), run.context.equation)
         header = {"t": t, "problem": fingerprint(run, t), "records": records}
-        archive.write(self._path, run.problem.V, header, arrays)
+        archive.write(self._path, run.problem.V, header, vectors)
         self._saved_at, self._saved_step = monotonic(), run.piece.n
 
     def _refuse(self, path: Path, changed: list[str]) -> None:

@@ -177,15 +177,16 @@ class Controller:
         if self._scale is None:
             return 0.0
         scale = max(self._scale, self._stepper.scale)
-        return self._stepper.system.operators.norm(values) / scale if scale else 0.0
+        return self._stepper.context.equation.norms.solution(values) / scale if scale else 0.0
 
     def _plan_next(self, step: Step, slope: np.ndarray, bend: np.ndarray, curvature: float) -> None:
-        operators, k = self._stepper.system.operators, step.end - step.start
+        equation = self._stepper.context.equation
+        k = step.end - step.start
         # Ringing would pass for curvature and hold the step size down for good.
         swung = False
         if not step.euler and curvature * k * k > self._threshold / 10:
             pair = np.array([bend, self._bend])
-            gram = summed(operators.comm, pair * operators.volumes @ pair.T)
+            gram = summed(equation.comm, pair * equation.norms.volumes @ pair.T)
             swung = bool(gram[0, 1] < -0.7 * math.sqrt(gram[0, 0] * gram[1, 1]))
         self._swings = self._swings + 1 if swung else 0
         self._damp = self._swings >= _RINGING
@@ -200,15 +201,15 @@ class Controller:
 
     def _follow_jump(self, t: float, shortest: float, stop: float) -> np.ndarray | None:
         """The solution an instant after a boundary value has jumped at ``t``. None if none has."""
-        stepper, boundary = self._stepper, self._stepper.system.boundary
+        stepper, boundary = self._stepper, self._stepper.context.equation.boundary
         U, soon = stepper.U, min(t + max(shortest, 2 * SIDE * t, 1e-20 * self.end), stop)
         jump = np.zeros_like(U)
-        jump[boundary.dofs] = boundary.at(soon) - U[boundary.dofs]
-        if anywhere(stepper.system.comm, self._relative(jump) > 1e-3 * self._threshold):
+        jump[boundary.held] = boundary.at(soon) - U[boundary.held]
+        if anywhere(stepper.context.comm, self._relative(jump) > 1e-3 * self._threshold):
             return stepper.attempt([soon], True).U
         return None
 
     def _resolves_data(self, start: float, end: float) -> bool:
-        timeline, tol = self._stepper.system.timeline, _DATA_SHARE * self._threshold
+        timeline, tol = self._stepper.context.equation.timeline, _DATA_SHARE * self._threshold
         scale = max(self._scale or 0.0, self._stepper.scale)
         return timeline.excess(start, end, 1, tol, scale, _LENIENCE) <= 1

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from ..._errors import Interrupted, SolveError
 from ..._time.grids import Adaptive
-from ..system import System
+from ..context import Context
 from .adaptive import Controller
 from .means import Means
 from .reduced import stepper_for
@@ -24,13 +24,13 @@ class Calibration:
     confirmed: bool
 
 
-def calibrate(system: System, means: Means, grid: Adaptive) -> Calibration:
+def calibrate(context: Context, means: Means, grid: Adaptive) -> Calibration:
     """Measure the error of a coarse run, by halving its steps, and scale it. Collective."""
-    scale = _rough_scale(system, means, grid)
+    scale = _rough_scale(context, means, grid)
     threshold, failures = min(50 * grid.tol, 1e-2), 0
     for _ in range(6):
         try:
-            error, scale = _pilot(system, means, grid, threshold, scale)
+            error, scale = _pilot(context, means, grid, threshold, scale)
         except Interrupted:
             raise
         except SolveError:
@@ -59,30 +59,30 @@ def _longest(threshold: float) -> float:
     return min(2 * math.sqrt(threshold), 1.0)
 
 
-def _rough_scale(system: System, means: Means, grid: Adaptive) -> float:
+def _rough_scale(context: Context, means: Means, grid: Adaptive) -> float:
     """The size of the solution, from a few steps that only resolve the data."""
-    stepper = stepper_for(system, means, 1e-4)
+    stepper = stepper_for(context, means, 1e-4)
     controller = Controller(stepper, grid, 1e-3, None, _longest(1e-3))
     sizes = [(0.0, stepper.scale)]
     try:
         for _ in _steps(controller):
             stepper.measure()
-            system.poll()
+            context.poll()
             sizes.append((stepper.t, stepper.scale))
     except Interrupted:
         raise
     except SolveError:  # The size just before a blow-up says nothing about the run up to it.
         sizes = [(t, size) for t, size in sizes if t <= stepper.t / 2]
-    system.stats.pilot_steps += stepper.n
+    context.stats.pilot_steps += stepper.n
     stepper.release()
     return sizes[-1][1]
 
 
 def _pilot(
-    system: System, means: Means, grid: Adaptive, threshold: float, scale: float
+    context: Context, means: Means, grid: Adaptive, threshold: float, scale: float
 ) -> tuple[float, float]:
     """The relative error of a run with this threshold, and the size of its solution."""
-    coarse, fine = (stepper_for(system, means, min(1e-3 * threshold, 1e-6)) for _ in range(2))
+    coarse, fine = (stepper_for(context, means, min(1e-3 * threshold, 1e-6)) for _ in range(2))
     controller, difference = Controller(coarse, grid, threshold, scale, _longest(threshold)), 0.0
     try:
         for _ in _steps(controller):
@@ -92,10 +92,10 @@ def _pilot(
             fine.attempt([step.end], False)
             fine.accept()
             fine.measure()
-            system.poll()
-            difference = max(difference, system.operators.norm(step.U - fine.U))
+            context.poll()
+            difference = max(difference, context.equation.norms.solution(step.U - fine.U))
     finally:
-        system.stats.pilot_steps += coarse.n + fine.n
+        context.stats.pilot_steps += coarse.n + fine.n
         coarse.release()
         fine.release()
     if scale > 3 * fine.scale > 0:  # The steps were chosen for too large a solution.

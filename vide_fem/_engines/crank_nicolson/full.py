@@ -6,18 +6,21 @@ from time import perf_counter
 import numpy as np
 
 from ..._errors import SolveError
-from ..system import System
+from ..context import Context
 from .means import Means
 from .newton import Newton
 from .stepper import Step, Stepper
+from .tolerance import size_of
 
 
 class FullStepper(Stepper):
     """Extrapolates the last three steps, and corrects that with the linear solver."""
 
-    def __init__(self, system: System, means: Means, rtol: float) -> None:
-        super().__init__(system, means, rtol, system.initial, system.boundary.dofs)
-        layout = system.operators.layout
+    def __init__(self, context: Context, means: Means, rtol: float) -> None:
+        super().__init__(
+            context, means, rtol, context.equation.initial, context.equation.boundary.held
+        )
+        layout = context.equation.layout
         self._total = np.empty(layout.size)
         self._total_view = layout.vector(self._total)
         self._views = {x: [layout.vector(row) for row in x.X] for x in (self.last, self._spare)}
@@ -56,7 +59,7 @@ class FullStepper(Stepper):
         np.dot(weights, self._means, out=step.W)
 
     def _solve(self, step: Step, old: np.ndarray) -> None:
-        if self.system.load.nonlinear is None:
+        if self.context.equation.source is None:
             step.x[:] = self._correction(step, old, self._residual(step, old))
             step.W += step.x
         else:
@@ -64,22 +67,22 @@ class FullStepper(Stepper):
 
     def _residual(self, step: Step, old: np.ndarray) -> float:
         """Fill the solver's right-hand side with the residual of ``step.W``; return its norm."""
-        began, system, b, total = perf_counter(), self.system, self._solver.b, self._total_view
+        began, context, b, total = perf_counter(), self.context, self._solver.b, self._total_view
         self._take_terms(step, old)
         np.multiply(self.last.defect, -step.decay / (step.end - step.start), out=self._total)
-        for K, view in zip(system.operators.matrices, self._views[step], strict=True):
+        for K, view in zip(context.equation.pencil.matrices, self._views[step], strict=True):
             K.petsc.multAdd(view, total, total)
         np.subtract(step.F, self._total, out=b)
         b[self._held] *= 0.0  # A NaN among the boundary values stays, and is noticed.
-        norm = system.operators.residual_norm(b)
-        system.stats.time["products"] += perf_counter() - began
+        norm = context.equation.norms.residual(b)
+        context.stats.time["products"] += perf_counter() - began
         return norm
 
     def _solve_nonlinear(self, step: Step, old: np.ndarray) -> None:
-        system, solver, k = self.system, self._solver, step.end - step.start
-        linear, start, stats = step.F.copy(), old.copy(), system.stats
+        context, solver, k = self.context, self._solver, step.end - step.start
+        linear, start, stats = step.F.copy(), old.copy(), context.stats
         start[self._held] = step.W[self._held]
-        source, rule = system.load.nonlinear, self.means.nonlinear_rule(step.start, step.end)
+        source, rule = context.equation.source, self.means.nonlinear_rule(step.start, step.end)
         assert source is not None
 
         def jacobian() -> np.ndarray:
@@ -96,11 +99,11 @@ class FullStepper(Stepper):
                 return self._residual(step, old)
 
         def floor() -> float:
-            pairs = zip(system.operators.matrices, step.X, strict=True)
+            pairs = zip(context.equation.pencil.matrices, step.X, strict=True)
             terms = np.abs(step.F) + sum(np.abs(K.diagonal * X) for K, X in pairs)
-            rounding = solver.rounding(step.W) + 2e-15 * system.operators.residual_norm(terms)
+            rounding = solver.rounding(step.W) + 2e-15 * context.equation.norms.residual(terms)
             # The tolerance knows only the earlier solutions, which may have been far smaller.
-            size = system.size(step.W).min()
+            size = size_of(context.equation, step.W).min()
             return max(rounding, self.rtol * size / k if size > 2 * self.scale else 0.0)
 
         norm, tolerance = residual(), self._tolerance(k)
@@ -109,7 +112,7 @@ class FullStepper(Stepper):
             norm = residual()
         if not norm < math.inf:
             raise SolveError(self._why_not_finite(step))
-        derivative = None if source.jacobian is None else jacobian
+        derivative = None if source.keys is None else jacobian
         norm = self._newton.solve(
             step.c, step.W, start, residual, norm, tolerance, floor, derivative
         )

@@ -10,7 +10,7 @@ from ..._errors import InputError
 from ..._time.kernels import Kernel, PronyKernel, TemperedKernel
 from ..._time.legendre import SIDE
 from ..._time.signals.formula import sample
-from ..system import System
+from ..context import Context
 
 _GAUSS = 0.5 / 3**0.5
 RULES = {"gauss": (0.5 - _GAUSS, 0.5 + _GAUSS), "trapezoid": (0.0, 1.0), "midpoint": (0.5,)}
@@ -27,12 +27,12 @@ class Means:
         factors: Of the load's table, in the last mean of the load.
     """
 
-    def __init__(self, system: System, tempering: str, source: str) -> None:
-        self._system, self._rule = system, RULES.get(source)
+    def __init__(self, context: Context, tempering: str, source: str) -> None:
+        self._context, self._rule = context, RULES.get(source)
         self.exact = self._rule is None
-        self.kernels, self.kappa = system.kernels, 0.0
-        if tempering == "transform" and system.kernels:
-            self.kernels, self.kappa = _transformed(system.kernels)
+        self.kernels, self.kappa = context.equation.kernels, 0.0
+        if tempering == "transform" and context.equation.kernels:
+            self.kernels, self.kappa = _transformed(context.equation.kernels)
         self.jumps: frozenset[float] = frozenset()
         self.factors = np.zeros(0)
         self._factors: dict[tuple[float, float], np.ndarray] = {}
@@ -47,13 +47,13 @@ class Means:
         if self.kappa * k > _MOST_KAPPA_K:
             raise InputError(message + 'and no digit would be right. Use tempering="direct".')
         if warn and self.kappa * k > 1:
-            self._system.warn(
+            self._context.warn(
                 message + 'so expect large errors. tempering="direct" has no such limit.'
             )
 
     def load(self, start: float, upcoming: Sequence[float] | np.ndarray, out: np.ndarray) -> None:
         """Write the mean of the load up to ``upcoming[0]``. Later entries are a forecast."""
-        load, end = self._system.load, float(upcoming[0])
+        load, end = self._context.equation.load, float(upcoming[0])
         if (start, end) not in self._factors:
             times = [start, *upcoming[:_FORECAST]]
             means = self._means_of_factors(np.array(times))
@@ -73,7 +73,7 @@ class Means:
 
     def nonlinear_rule(self, start: float, end: float) -> list[tuple[float, float, float]]:
         """Times, weights and factors of the solution, for the part of the source that has it."""
-        nonlinear = self._system.load.nonlinear
+        nonlinear = self._context.equation.source
         assert nonlinear is not None
         if self.exact or not (self.kappa or nonlinear.course.varies):
             points, s, weights = nonlinear.rule(start, end, self._degree(end - start))
@@ -85,11 +85,13 @@ class Means:
 
     def boundary(self, end: float) -> np.ndarray:
         """The values at the end of a step."""
-        return self._system.boundary.at(end * (1 - SIDE) if end in self.jumps else end)
+        return self._context.equation.boundary.at(end * (1 - SIDE) if end in self.jumps else end)
 
     def boundary_mean(self, start: float, end: float) -> np.ndarray:
         """Their mean over it."""
-        return self._system.boundary.mean(start, end, self._weight, self._degree(end - start))[0]
+        return self._context.equation.boundary.mean(
+            start, end, self._weight, self._degree(end - start)
+        )[0]
 
     def _weight(self, s: np.ndarray, k: np.ndarray) -> np.ndarray:
         return np.exp(-self.kappa * k * (1 - s))[..., None]
@@ -100,7 +102,7 @@ class Means:
         return next(n for n in itertools.count() if (x / 2) ** (n + 1) < 1e-13 * math.gamma(n + 2))
 
     def _means_of_factors(self, times: np.ndarray) -> np.ndarray:
-        factors = self._system.load.factors
+        factors = self._context.equation.load.factors
         if self.exact and (factors.varies or self.kappa):
             return factors.means(times, self._weight, self._degree(np.diff(times).max()))[:, 0]
         points, weights = self._sampled(times)

@@ -81,10 +81,10 @@ class Prescribed:
 
     def _is_rough(self, span: float) -> bool:
         """Whether the solution jumps from one dof to the next, where the operators are stiff."""
-        system, U = self._stepper.system, self._stepper.U.copy()
-        mass, *others = system.operators.matrices
+        context, U = self._stepper.context, self._stepper.U.copy()
+        mass, *others = context.equation.pencil.matrices
         soon = self._stepper.t * (1 + SIDE) + max(1e-30 * span, min(self._nodes.blur, span / 100))
-        U[system.boundary.dofs] = system.boundary.at(soon)
+        U[context.equation.boundary.held] = context.equation.boundary.at(soon)
         memory = own_weights(self._stepper.means.kernels, np.array([span]))[:, 0].tolist()
         factors = [1.0] * (len(others) - len(memory)) + memory
         product, diagonal = np.zeros((2, len(U)))
@@ -92,24 +92,25 @@ class Prescribed:
             product += factor * (K.times(U) - U * K.times(np.ones_like(U)))
             diagonal += factor * K.diagonal
         stiff = span * diagonal > _STIFF * mass.diagonal
-        stiff[system.boundary.dofs] = False
-        values = np.append(U, system.boundary.at(self._stepper.t + 0.3 * span))
+        stiff[context.equation.boundary.held] = False
+        values = np.append(U, context.equation.boundary.at(self._stepper.t + 0.3 * span))
         found = [np.abs(product[stiff] / diagonal[stiff]), values, -values]
         largest = np.array([x.max(initial=-np.inf) for x in found])
-        system.comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
+        context.comm.Allreduce(MPI.IN_PLACE, largest, MPI.MAX)
         jump, high, minus_low = largest.tolist()
         return jump > _ROUGH * (high + minus_low) + 1e-9 * abs(high)
 
     def _rings(self) -> bool:
         """Whether the last three third differences are large, alternate, and hardly decay."""
-        stepper, operators = self._stepper, self._stepper.system.operators
+        stepper = self._stepper
+        norms = stepper.context.equation.norms
         if len(stepper.past) < 6:
             return False
         past = np.array([x.values for x in stepper.past])
         differences = np.diff(past, 3, axis=0)
-        gram = summed(operators.comm, differences * operators.volumes @ differences.T)
+        gram = summed(stepper.context.comm, differences * norms.volumes @ differences.T)
         a, b, c = np.sqrt(np.diag(gram)).tolist()
         # Ringing well below the scheme's own error, about k^2 u'' / 10, does no harm.
-        bend = operators.norm(past[5] - 2 * past[3] + past[1]) / 4
+        bend = norms.solution(past[5] - 2 * past[3] + past[1]) / 4
         harmless = max(bend / 10, max(1e-6, 3 * stepper.rtol) * stepper.scale)
         return c > max(8 * harmless, a / 3) and gram[0, 1] < -a * b / 2 and gram[1, 2] < -b * c / 2

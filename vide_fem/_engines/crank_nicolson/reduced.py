@@ -11,15 +11,15 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from time import perf_counter
-from typing import Any
 
 import numpy as np
 
 from ..._solvers.basis import Basis
 from ..._solvers.edge import Edge
-from ..._solvers.methods import drift
+from ..._solvers.inverse import drift
 from ..._space.parallel import summed
-from ..system import System
+from ..context import Context
+from ..scheme import Record
 from .full import FullStepper
 from .means import Means
 from .stepper import Step, Stepper
@@ -35,12 +35,12 @@ _RIDGE = 1e-14  # Of the diagonal. It keeps the least squares from being singula
 _LOST = 1e-4  # Of rtol: what a cut of the basis may change.
 
 
-def stepper_for(system: System, means: Means, rtol: float) -> Stepper:
+def stepper_for(context: Context, means: Means, rtol: float) -> Stepper:
     """The kind that is the faster for a problem."""
-    operators = system.operators
-    large = operators.layout.total >= _FROM and operators.dimension > 1
-    reducible = system.load.nonlinear is None and system.compressed and rtol >= _LEAST_RTOL
-    return (ReducedStepper if large and reducible else FullStepper)(system, means, rtol)
+    pencil = context.equation.pencil
+    large = pencil.layout.total >= _FROM and pencil.dimension > 1
+    reducible = context.equation.source is None and context.compressed and rtol >= _LEAST_RTOL
+    return (ReducedStepper if large and reducible else FullStepper)(context, means, rtol)
 
 
 @dataclass
@@ -60,12 +60,15 @@ class _Owed:
 class ReducedStepper(Stepper):
     """Takes its guess from the basis, and solves only where that is not good enough."""
 
-    def __init__(self, system: System, means: Means, rtol: float) -> None:
-        operators, dofs = system.operators, system.boundary.dofs
-        self._basis = Basis(operators, dofs, _FIRST, _BINS)
-        self._edge = Edge(operators.layout, self._basis.matrices, dofs)
+    def __init__(self, context: Context, means: Means, rtol: float) -> None:
+        pencil = context.equation.pencil
+        dofs = pencil.held
+        self._basis = Basis(pencil, _FIRST, _BINS)
+        self._edge = Edge(pencil.layout, self._basis.matrices, dofs)
         self._dofs, self._first = dofs, len(dofs)
-        super().__init__(system, means, rtol, self._joined(system.initial), np.arange(len(dofs)))
+        super().__init__(
+            context, means, rtol, self._joined(context.equation.initial), np.arange(len(dofs))
+        )
         self._owed: dict[Step, _Owed] = {}
         self._table = self._table_sketch = np.zeros((0, 0))  # The load's, and its sketches.
         self._solved_with: np.ndarray | None = None
@@ -84,10 +87,10 @@ class ReducedStepper(Stepper):
         if self._basis.count + 2 > len(self._basis.Z):
             began = perf_counter()
             self._cut()
-            self.system.stats.time["history"] += perf_counter() - began
+            self.context.stats.time["history"] += perf_counter() - began
         return super().attempt(upcoming, euler, averaged)
 
-    def save(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    def save(self) -> Record:
         for step in (self.last, self._spare):
             self._settle(step)
         return super().save()
@@ -102,7 +105,7 @@ class ReducedStepper(Stepper):
 
     def _solve(self, step: Step, old: np.ndarray) -> None:
         began, basis, first = perf_counter(), self._basis, self._first
-        k, spent, solver = step.end - step.start, self.system.stats.time, self._solver
+        k, spent, solver = step.end - step.start, self.context.stats.time, self._solver
         earlier, tolerance = (
             self._owed.get(self.last) or self._settle(self.last),
             self._tolerance(k),
@@ -124,7 +127,7 @@ class ReducedStepper(Stepper):
         while not (self._project(step, tolerance * k) and owed.age <= _TRUSTED and not exact):
             spent["solve"] += (formed := perf_counter()) - began
             self._settle(step)
-            norm = self.system.operators.residual_norm(np.divide(step.defect, k, out=solver.b))
+            norm = self.context.equation.norms.residual(np.divide(step.defect, k, out=solver.b))
             spent["products"] += (began := perf_counter()) - formed
             if exact or not tolerance < norm < math.inf:
                 correction = self._correction(step, old, norm)
@@ -145,7 +148,7 @@ class ReducedStepper(Stepper):
 
     def _project(self, step: Step, allowed: float) -> bool:
         """Move to the least defect within the basis. Returns whether that is ``allowed``."""
-        basis, owed, comm = self._basis, self._owed[step], self.system.comm
+        basis, owed, comm = self._basis, self._owed[step], self.context.comm
         c = (step.end - step.start) * basis.merge @ step.c
         used = basis.images[:, : basis.count]
         images = (c @ used.reshape(len(c), -1)).reshape(used.shape[1:])
@@ -169,14 +172,14 @@ class ReducedStepper(Stepper):
 
     def _sketch_of_data(self, step: Step, held: np.ndarray) -> np.ndarray:
         """That of the load, less what the terms' ``held`` values do to the free dofs."""
-        of_residual, load = self._basis.of_residual, self.system.load
+        of_residual, load = self._basis.of_residual, self.context.equation.load
         sketch = -of_residual.local_at(self._edge.near, self._edge(held))
         sketch[0] += 0.0 * held.sum()  # A NaN among the boundary values is noticed.
         if load.moving is not None:
-            return summed(self.system.comm, sketch + of_residual.local(step.F[None])[0])
+            return summed(self.context.comm, sketch + of_residual.local(step.F[None])[0])
         if self._table is not load.table:
             self._table, self._table_sketch = load.table, of_residual(load.table)
-        return summed(self.system.comm, sketch) + self.means.factors @ self._table_sketch
+        return summed(self.context.comm, sketch) + self.means.factors @ self._table_sketch
 
     def _settle(self, step: Step) -> _Owed:
         """Let a step's ``defect`` be all of it."""
@@ -202,7 +205,7 @@ class ReducedStepper(Stepper):
             rows / np.where(lengths, lengths, 1), full_matrices=False
         )
         least = max(_LOST * self.rtol * self._allowed.variation, 2e-15 * sizes[0])
-        change = self.system.comm.bcast(directions[sizes > least], root=0)
+        change = self.context.comm.bcast(directions[sizes > least], root=0)
         basis.change(change)
         basis.make_room(len(change) + _ROOM)
 

@@ -14,10 +14,10 @@ from typing import Any
 
 from ..._errors import InputError
 from ..._time.grids import Adaptive, Grid
-from ..scheme import Method, Scheme
-from ..system import System
+from ..context import Context
+from ..scheme import Engine, Scheme
+from .engine import CrankNicolsonEngine
 from .means import RULES
-from .method import CrankNicolsonMethod
 
 
 class _Default(str):
@@ -38,6 +38,7 @@ class CrankNicolson(Scheme):
     tempering: str = _Default("direct")
     source: str = _Default("exact")
     _NAME = "crank-nicolson"
+    _HOPELESS = 500_000
 
     def __post_init__(self) -> None:
         if self.tempering not in ("direct", "transform"):
@@ -51,14 +52,14 @@ class CrankNicolson(Scheme):
         left_open = [name for name, value in vars(self).items() if isinstance(value, _Default)]
         return dataclasses.replace(self, **{x: stored[x] for x in left_open}) if stored else self
 
-    def _method(self, system: System, grid: Grid, rtol: float) -> Method:
-        if not system.operators.classical:
+    def _engine(self, context: Context, grid: Grid, rtol: float) -> Engine:
+        if context.equation.mass is None:
             raise InputError(
                 "Crank-Nicolson needs a first derivative with a positive mass everywhere, and no "
                 "other derivative in time. For this equation leave the scheme and its options out, "
                 'or choose DiscontinuousGalerkin ("dg" in a case file).'
             )
-        return CrankNicolsonMethod(system, grid, self.tempering, self.source, rtol)
+        return CrankNicolsonEngine(context, grid, self.tempering, self.source, rtol)
 
     def _rtol(self, grid: Adaptive, given: float | None) -> float:
         # The step control takes second differences, which amplify the solver's noise.

@@ -16,8 +16,9 @@ import numpy as np
 from ..._errors import SolveError
 from ..._solvers.linear import LinearSolver
 from ..._time.crank_nicolson.history import History
+from ..context import Context
 from ..failures import in_step, why_not_finite
-from ..system import System
+from ..scheme import Record
 from .means import Means
 from .tolerance import Tolerance
 
@@ -44,12 +45,12 @@ class Step:
         F, defect: At the dofs. The second is the step's length times the residual that it left.
     """
 
-    def __init__(self, system: System, width: int) -> None:
-        terms = len(system.operators.matrices)
+    def __init__(self, context: Context, width: int) -> None:
+        terms = len(context.equation.pencil.matrices)
         self.X, self.c = np.zeros((terms, width)), np.ones(terms)
         self.x, self.W = np.zeros((2, width))
-        self.F, self.defect = np.zeros((2, system.operators.layout.size))
-        self.solution = Solution(system.initial)
+        self.F, self.defect = np.zeros((2, context.equation.layout.size))
+        self.solution = Solution(context.equation.initial)
         self.start = self.end = 0.0
         self.euler, self.decay = True, 1.0
 
@@ -64,7 +65,7 @@ class Step:
 
 
 class Stepper(abc.ABC):
-    """Advances a `System`. All methods are collective.
+    """Advances a `Context`. All methods are collective.
 
     The unknown is W, the mean of the old and the new solution, or the new one in an Euler step.
     With the transform, all quantities of a step are divided by exp(kappa t) at its end.
@@ -79,21 +80,20 @@ class Stepper(abc.ABC):
     """
 
     def __init__(
-        self, system: System, means: Means, rtol: float, initial: np.ndarray, held: np.ndarray
+        self, context: Context, means: Means, rtol: float, initial: np.ndarray, held: np.ndarray
     ) -> None:
-        self.system, self.means, self.rtol, self._held = system, means, rtol, held
-        operators, nonlinear, width = system.operators, system.load.nonlinear, len(initial)
-        jacobian = None if nonlinear is None else nonlinear.jacobian
-        self._solver = LinearSolver(operators, system.boundary.dofs, jacobian, system.petsc_options)
-        error = max(0.3 * rtol, 3e-14) if system.compressed else None
+        self.context, self.means, self.rtol, self._held = context, means, rtol, held
+        width = len(initial)
+        self._solver = LinearSolver(context.equation.pencil, context.petsc_options)
+        error = max(0.3 * rtol, 3e-14) if context.compressed else None
         self._history = History(means.kernels, width, error, means.kappa)
-        self._sums = np.empty((len(system.kernels), width))
-        self._first_memory = len(operators.matrices) - len(system.kernels)
-        self.last, self._spare = Step(system, width), Step(system, width)
+        self._sums = np.empty((len(context.equation.kernels), width))
+        self._first_memory = len(context.equation.terms) - len(context.equation.kernels)
+        self.last, self._spare = Step(context, width), Step(context, width)
         self.last.W[:] = initial
-        self.past = deque([Solution(initial, lambda _: system.initial)], maxlen=6)
+        self.past = deque([Solution(initial, lambda _: context.equation.initial)], maxlen=6)
         self.n, self.t, self.attempted = 0, 0.0, False
-        self._allowed = Tolerance(system, means, rtol)
+        self._allowed = Tolerance(context, means, rtol)
         self._counted = (0, 0)
         self._edge_rate: np.ndarray | None = None  # At the boundary, unless it follows from W.
 
@@ -131,7 +131,7 @@ class Stepper(abc.ABC):
 
         With ``averaged``, W has the true mean of the boundary values, not that of their ends.
         """
-        system, step, spent = self.system, self._spare, self.system.stats.time
+        context, step, spent = self.context, self._spare, self.context.stats.time
         kappa, old, held = self.means.kappa, self.past[-1].coordinates, self._held
         step.start, step.end, step.euler = self.t, float(upcoming[0]), euler
         self.attempted = True
@@ -142,7 +142,7 @@ class Stepper(abc.ABC):
         step.c[0] = (1 if euler else 2) / k - kappa
 
         began = perf_counter()
-        if system.kernels:
+        if context.equation.kernels:
             step.c[first:] = self._history.read(upcoming, self._sums)
         read = perf_counter()
         self.means.load(step.start, upcoming, step.F)
@@ -176,10 +176,10 @@ class Stepper(abc.ABC):
         self.last, self._spare = step, self.last
         self.n, self.t, self.attempted = self.n + 1, step.end, False
         self.past.append(step.solution)
-        if self.system.kernels:
+        if self.context.equation.kernels:
             began = perf_counter()
             self._history.commit(step.end, step.W)
-            self.system.stats.time["history"] += perf_counter() - began
+            self.context.stats.time["history"] += perf_counter() - began
         interval = 1 if self.n < 16 else 8 if self.n < 256 else 32 if self.n < 4096 else 64
         if self.n % interval == 0 or step.euler or not self.scale:
             self.measure()
@@ -190,7 +190,7 @@ class Stepper(abc.ABC):
 
     def report(self) -> None:
         """Bring the counts in the statistics up to date."""
-        stats, solver = self.system.stats, self._solver
+        stats, solver = self.context.stats, self._solver
         stats.factorisations += solver.factorisations - self._counted[0]
         stats.iterations += solver.iterations - self._counted[1]
         self._counted = (solver.factorisations, solver.iterations)
@@ -206,34 +206,54 @@ class Stepper(abc.ABC):
             step.solution = Solution(step.U)
         del self._solver, self._history
 
-    def save(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        """Plain data, and arrays with a column for each dof, from which to `restore`."""
+    def save(self) -> Record:
+        """What `restore` needs."""
         history, arrays = self._history.save()
-        arrays = {name: self.expanded(rows) for name, rows in arrays.items()}
-        data = {"n": self.n, "t": self.t, "tolerance": self._allowed.save(), "history": history}
+        arrays = {f"history/{name}": self.expanded(rows) for name, rows in arrays.items()}
         arrays["solutions"] = np.array([x.values for x in self.past])
-        for name, step in (("last", self.last), ("previous", self._spare)):
-            data[name] = [step.start, step.end, step.euler, step.decay]
-            W, arguments = self.expanded(step.W), self.expanded(step.arguments())
-            arrays[name] = np.vstack([step.F, W, step.defect, arguments])
-        return data, arrays
+        state: dict[str, Any] = {"steps": self.n, "history": history}
+        for name, step in self._named_steps().items():
+            state[name] = {
+                "start": step.start,
+                "end": step.end,
+                "is backward Euler": step.euler,
+                "decay": step.decay,
+            }
+            arrays[f"{name}/source"] = step.F[None]
+            arrays[f"{name}/mean"] = self.expanded(step.W)[None]
+            arrays[f"{name}/defect"] = step.defect[None]
+            arrays[f"{name}/arguments"] = self.expanded(step.arguments())
+        return Record(state, arrays, {"tolerance": self._allowed.save()})
 
-    def restore(self, data: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+    def restore(self, record: Record) -> None:
         """Continue from what `save` gave."""
-        steps = {"last": self.last, "previous": self._spare}
-        rows = {name: arrays[name] for name in ("solutions", "recent", "modes")}
-        for name, step in steps.items():
-            step.start, step.end, step.euler, step.decay = data[name]
-            step.F[:], step.defect[:] = arrays[name][[0, 2]]
-            rows[name] = np.delete(arrays[name], [0, 2], axis=0)
-        rows = self._encoded(rows)
-        self._history.restore(data["history"], rows)
-        self.n, self.t = data["n"], data["t"]
-        self._allowed.restore(data["tolerance"])
+        state = record.state
+        solutions = dict(record.arrays)
+        for name, step in self._named_steps().items():
+            step.start = state[name]["start"]
+            step.end = state[name]["end"]
+            step.euler = state[name]["is backward Euler"]
+            step.decay = state[name]["decay"]
+            step.F[:] = solutions.pop(f"{name}/source")[0]
+            step.defect[:] = solutions.pop(f"{name}/defect")[0]
+        rows = self._encoded(solutions)
+        self._history.restore(
+            state["history"], {x: rows[f"history/{x}"] for x in ("recent", "modes")}
+        )
+        self.n = state["steps"]
+        self.t = self.last.end
         self.past.clear()
         self.past.extend(Solution(x, self.expanded) for x in rows["solutions"])
-        for name, step in steps.items():
-            step.W[:], step.X[:] = rows[name][0], rows[name][1:]
+        for name, step in self._named_steps().items():
+            step.W[:] = rows[f"{name}/mean"][0]
+            step.X[:] = rows[f"{name}/arguments"]
+        if "tolerance" in record.hints:
+            self._allowed.restore(record.hints["tolerance"])
+        elif self.n:
+            self.measure()
+
+    def _named_steps(self) -> dict[str, Step]:
+        return {"last step": self.last, "step before": self._spare}
 
     def _predict(self, step: Step) -> None:
         step.W[:] = self.past[-1].coordinates if step.euler else self.last.W
@@ -249,7 +269,7 @@ class Stepper(abc.ABC):
             rate -= self.means.kappa * W
         if first == 2:
             X[1] = W
-        if self.system.kernels:
+        if self.context.equation.kernels:
             memory = np.multiply(step.c[first:, None], W, out=X[first:])
             memory += self._sums
 
@@ -259,7 +279,7 @@ class Stepper(abc.ABC):
 
     def _needs_balance(self, step: Step) -> bool:
         """Whether rounding could change the heat of an insulated body in this step."""
-        conservation = self.system.conservation
+        conservation = self.context.equation.conservation
         return bool(
             conservation and not self.means.kappa and conservation.matters(step.end - step.start)
         )
@@ -269,7 +289,11 @@ class Stepper(abc.ABC):
 
         Returns the correction to ``step.W`` at the dofs, and notes what it leaves as the defect.
         """
-        solver, k, conservation = self._solver, step.end - step.start, self.system.conservation
+        solver, k, conservation = (
+            self._solver,
+            step.end - step.start,
+            self.context.equation.conservation,
+        )
         if not norm < math.inf:
             raise SolveError(self._why_not_finite(step))
         began, tolerance = perf_counter(), self._tolerance(k)
@@ -278,8 +302,8 @@ class Stepper(abc.ABC):
             change = self.expanded(step.W - old) + solver.x
             solver.x += conservation.correction(change[None], step.F[None] / step.c[0])[0]
         np.multiply(solver.r, k if norm <= tolerance else 0.0, out=step.defect)
-        self.system.stats.time["solve"] += perf_counter() - began
+        self.context.stats.time["solve"] += perf_counter() - began
         return solver.x
 
     def _why_not_finite(self, step: Step) -> str:
-        return why_not_finite(self.system.comm, step.W[self._held], step.F, step.c)
+        return why_not_finite(self.context.comm, step.W[self._held], step.F, step.c)

@@ -4,27 +4,33 @@ import functools
 import math
 from collections.abc import Callable
 from time import perf_counter
+from typing import NoReturn
 
 import numpy as np
 
-from ..._equation.traits import Structure
+from ..._equation.source import Source
 from ..._errors import SolveError
-from ..._solvers.combination import Combination
+from ..._solvers.pencil import WeightedNorm
 from ..._solvers.stages import StageSolver
+from ..._space.matrices import Matrix
 from ..._space.parallel import summed
-from ..._time.legendre import at_end, basis
+from ..._time.galerkin.span import Span
+from ..._time.legendre import at_end
+from ..context import Context
 from ..failures import BLOW_UP, why_not_finite
-from ..system import System
-from .step import Allowance, Step
+from .allowance import Allowance
 
 _ITERATIONS = 30
 _SLOW = 0.1  # An iteration that gains less than this calls for a new Jacobian.
 _SUREST = 0.02  # The rate of convergence is not trusted to be better than this.
 _DAMPINGS = 0.5 ** np.arange(6)
 
+# From a change of the solution: the residual, and the right side with the source in it.
+Residual = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
-def _for_correction(least: float, most: float, Y: np.ndarray, _: np.ndarray) -> float:
-    return min(max(least / 2, _SUREST / 4 * float(np.linalg.norm(Y))), most)
+
+def _for_correction(least: float, most: float, correction: np.ndarray, _: np.ndarray) -> float:
+    return min(max(least / 2, _SUREST / 4 * float(np.linalg.norm(correction))), most)
 
 
 class Newton:
@@ -32,122 +38,144 @@ class Newton:
 
     Otherwise it takes the true Jacobian, which varies within the step, as a polynomial in time
     whose coefficients are matrices. Each is one more term for the solver. Collective.
+
+    Attributes:
+        leftover: About the error that the last solve has left, in the norm of its `Allowance`.
     """
 
-    def __init__(
-        self,
-        system: System,
-        matrix: Combination,
-        solver: StageSolver,
-        degree: int,
-        structure: Structure,
-    ) -> None:
-        assert system.load.nonlinear is not None
-        self._system, self._source = system, system.load.nonlinear
-        self._matrix, self._solver, self._degree = matrix, solver, degree
-        # Multipliers follow from the other dofs, and their rounding grows as the step shrinks.
-        self._inert, self._judged = structure.inert, ~structure.multipliers
+    def __init__(self, context: Context, source: Source, solver: StageSolver) -> None:
+        self.leftover = 0.0
+        self._stats = context.stats
+        self._equation = context.equation
+        self._source = source
+        self._solver = solver
         self._serves = False  # Whether the solver has a Jacobian that is worth a try.
+        self._mean_entries = np.zeros(0)
+        self._mean: Matrix | None = None
+        if source.keys is not None:
+            self._take_jacobians([source.typical_derivative()])
+
+    @property
+    def jacobian(self) -> Matrix | None:
+        """The mean derivative of the source on the last step that needed a new one."""
+        if self._mean is None and self._source.keys is not None:
+            self._mean = self._source.as_matrix(self._mean_entries)
+        return self._mean
 
     def solve(
         self,
-        step: Step,
-        R: np.ndarray,
+        span: Span,
+        guess: np.ndarray,
+        C: np.ndarray,
         gains: np.ndarray,
-        residual: Callable[[Step], np.ndarray],
-        allowed: Allowance,
-        caution: float,
-    ) -> None:
-        """Improve ``step.X``, whose residual without this source is ``R``, and complete F."""
-        system, known, stats = self._system, step.F, self._system.stats
-        times, s, weights = self._source.rule(step.start, step.end, 2 * self._degree)
-        phi, linear = basis(s, self._degree), self._source.jacobian is None
+        residual: Residual,
+        allowance_for: Callable[[np.ndarray], Allowance],
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The change of the solution, and the right side.
 
-        def evaluate() -> tuple[np.ndarray, float]:
-            began, step.F = perf_counter(), known.copy()
-            with np.errstate(all="ignore"):
-                for t, weight, row in zip(times.tolist(), weights, phi, strict=True):
-                    step.F += np.outer(weight * row, self._source(t, step.old + row @ step.X))
-                stats.time["load"] += perf_counter() - began
-                R = residual(step)
-                return R, self._norm(R, system.operators.residual_weights)
-
-        R, size = evaluate()
+        Args:
+            C, gains: As the solver takes them, with the mean Jacobian last if there is one.
+            allowance_for: Gives the allowance for an iterate, whose fields may have new sizes.
+        """
+        equation = self._equation
+        is_linear = self._source.keys is None
+        change = guess
+        rest, right = residual(change)
+        size = self._size(rest)
         if not size < math.inf:
-            raise SolveError(why_not_finite(system.comm, np.zeros(0), step.F, step.C))
-        C = step.C if linear else np.concatenate([step.C, -np.eye(self._degree + 1)[None]])
-        before, renewed, damping = math.inf, False, 1.0
+            raise SolveError(why_not_finite(equation.comm, np.zeros(0), right, C))
+        last_length = math.inf
+        renewed = False
         for _ in range(_ITERATIONS):
-            began, exact = perf_counter(), linear or not self._serves
-            if exact and not linear:
-                C, renewed = (
-                    np.concatenate([step.C, -self._linearise(step, times, s, weights)]),
-                    True,
-                )
-            least = allowed(step, np.array([[self._norm(step.X)]]), np.zeros(0))
-            whole = self._norm(step.old[None] + step.X[:1])
+            began = perf_counter()
+            is_exact = is_linear or not self._serves
+            if is_exact and not is_linear:
+                products = self._source.linearise(span, change)
+                self._take_jacobians([x.in_space for x in products])  # type: ignore[misc]
+                C = np.concatenate([C[: len(equation.terms)], [x.in_time for x in products]])
+                renewed = True
+            allowance = allowance_for(change)
+            norm = self._norm(allowance)
+            allowed = allowance(span, np.array([[norm(change)]]), np.zeros(0))
+            whole = norm(span.origin + change[0])
+            caution = allowance.caution
             # Where the solution is faint, the square of one solve's error outlives the next.
-            most = math.sqrt(caution * least * whole) if caution < 1 and whole else math.inf
-            D = self._solver.solve(C, gains, R, functools.partial(_for_correction, least, most))
-            stats.newton_iterations += 1
-            stats.time["solve"] += perf_counter() - began
-            change, origin = self._norm(D), step.X
-            rate = change / before if before < math.inf and damping == 1 else 0.5
-            step.X, self._serves = origin + D, True
-            least = max(least, 1e-15 * whole)
-            if change <= least or (rate < 0.5 and 2 * change * max(rate, _SUREST) <= least):
+            most = math.sqrt(caution * allowed * whole) if caution < 1 and whole else math.inf
+            correct = functools.partial(self._solver.solve, C, gains)
+            correction = correct(rest, functools.partial(_for_correction, allowed, most))
+            self._stats.newton_iterations += 1
+            self._stats.time["solve"] += perf_counter() - began
+
+            length = norm(correction)
+            contraction = length / last_length if last_length < math.inf else 0.5
+            self._serves = True
+            allowed = max(allowed, 1e-15 * whole)
+            self.leftover = length if contraction >= 0.5 else 2 * length * max(contraction, _SUREST)
+            if self.leftover <= allowed:
                 if caution < 1:
-                    finer = functools.partial(_for_correction, least, caution * least)
-                    step.X = origin + self._solver.solve(C, gains, R, finer)
+                    finer = functools.partial(_for_correction, allowed, caution * allowed)
+                    correction = correct(rest, finer)
+                change = change + correction
                 break
-            for damping in _DAMPINGS if exact else [1.0]:
-                step.X = origin + damping * D
-                found, smaller = evaluate()
-                if smaller < size:
+            for damping in _DAMPINGS if is_exact else [1.0]:
+                trial = change + damping * correction
+                trial_rest, trial_right = residual(trial)
+                trial_size = self._size(trial_rest)
+                improves = trial_size < size
+                if is_exact and not improves and trial_size < math.inf:
+                    # The equations of different fields do not compare, but corrections do.
+                    next_one = correct(trial_rest, lambda x, _: 0.1 * float(np.linalg.norm(x)))
+                    improves = norm(next_one) < (1 - damping / 2) * length
+                if improves:
                     break
-            if smaller < size:
-                self._serves = damping == 1 and (rate < _SLOW or before == math.inf)
-                R, size, before = found, smaller, change
-            elif not exact:
-                step.X, self._serves, before = origin, False, math.inf
-                R, size = evaluate()
-            elif change <= 1e-10 * whole:
+            if improves:
+                self._serves = damping == 1 and (contraction < _SLOW or last_length == math.inf)
+                change, rest, right, size = trial, trial_rest, trial_right, trial_size
+                last_length = length if damping == 1 else math.inf
+            elif not is_exact:
+                self._serves = False
+                last_length = math.inf
+            elif length <= 1e-10 * whole:
                 break  # Rounding allows no better.
             else:
                 self._fail("Newton's method did not converge")
         else:
             self._fail("Newton's method did not converge")
         if renewed:
-            self._check_branch(step, gains)
+            self._check_branch(span, change, gains)
+        return change, right
 
-    def _linearise(
-        self, step: Step, times: np.ndarray, s: np.ndarray, weights: np.ndarray
-    ) -> np.ndarray:
-        """Give the solver the Legendre coefficients of the Jacobian; return their matrices C."""
-        phi, psi = basis(s, self._degree), basis(s, min(len(s) - 1, 2 * self._degree))
-        rows = np.zeros((psi.shape[1], self._matrix.table.shape[1]))
-        for t, weight, row, factors in zip(times.tolist(), weights, phi, psi, strict=True):
-            values = self._matrix.spread(self._source.derivative(t, step.old + row @ step.X))
-            for total, factor in zip(rows, weight * factors, strict=True):
-                total += factor * values
-        self._matrix.table[-1] = rows[0]
-        self._solver.set_jacobians(list(rows))
-        return np.einsum("q,qj,qm,ql->jml", weights, psi, phi, phi)
+    def release(self) -> None:
+        """Free the PETSc objects."""
+        if self._mean is not None:
+            self._mean.petsc.destroy()
+        self._mean = None
 
-    def _check_branch(self, step: Step, gains: np.ndarray) -> None:
+    def _take_jacobians(self, jacobians: list[np.ndarray]) -> None:
+        self.release()
+        self._mean_entries = jacobians[0].copy()
+        self._solver.set_jacobians(jacobians)
+
+    def _check_branch(self, span: Span, change: np.ndarray, gains: np.ndarray) -> None:
         """Past a blow-up a step can have a false solution, at which its matrix is indefinite."""
-        system, change = self._system, at_end(self._degree) @ step.X
-        change[system.boundary.dofs] = change[~self._inert] = 0
-        product = np.zeros_like(change)
-        self._matrix.set(gains)
-        system.operators.layout.add_product(self._matrix.petsc, change, product)
-        if summed(system.comm, np.array([change @ product]))[0] < 0:
+        equation = self._equation
+        motion = at_end(span.degree) @ change * equation.traits.inert
+        matrices = [*(term.matrix for term in equation.terms), self.jacobian]
+        energies = np.array([motion @ K.times(motion) for K in matrices if K is not None])
+        if gains @ summed(equation.comm, energies) < 0:
             self._fail("The source grows faster than the step can follow")
 
-    def _fail(self, cause: str) -> None:
+    def _fail(self, cause: str) -> NoReturn:
         self._serves = False
         raise SolveError(f"{cause}. {BLOW_UP}")
 
-    def _norm(self, rows: np.ndarray, weights: np.ndarray | None = None) -> float:
-        weights = self._solver.weights * self._judged if weights is None else weights
-        return math.sqrt(summed(self._system.comm, np.array([np.sum(rows**2 @ weights)]))[0])
+    def _size(self, residual: np.ndarray) -> float:
+        with np.errstate(all="ignore"):
+            return self._equation.norms.residual(residual)
+
+    def _norm(self, allowance: Allowance) -> WeightedNorm:
+        """Multipliers follow from the other unknowns. Their rounding grows as the step shrinks."""
+        equation = self._equation
+        factors = allowance.factors * ~equation.traits.multiplier_fields
+        weights = equation.norms.volumes * factors[equation.fields.of] ** 2
+        return WeightedNorm(equation.comm, weights)

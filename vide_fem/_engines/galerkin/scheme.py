@@ -17,11 +17,11 @@ from typing import Any
 
 from ..._errors import InputError
 from ..._time.grids import Adaptive, Grid
-from ..scheme import Method, Scheme
-from ..system import System
-from .method import GalerkinMethod
+from ..context import Context
+from ..scheme import Engine, Scheme
+from .engine import GalerkinEngine
+from .verification import MAX_DEGREE
 
-MAX_DEGREE = 12  # Data are resolved by polynomials of degree 15.
 _ON_FIXED_GRIDS = 2
 
 
@@ -35,6 +35,7 @@ class DiscontinuousGalerkin(Scheme):
 
     degree: int | None = None
     _NAME = "dg"
+    _HOPELESS = 20_000
 
     def __post_init__(self) -> None:
         degree = self.degree
@@ -57,8 +58,8 @@ class DiscontinuousGalerkin(Scheme):
         usual = _degree_for(grid.tol) if isinstance(grid, Adaptive) else _ON_FIXED_GRIDS
         return DiscontinuousGalerkin(self.degree or max(usual, least))
 
-    def _method(self, system: System, grid: Grid, rtol: float) -> Method:
-        return GalerkinMethod(system, grid, self._order - 1, rtol)
+    def _engine(self, context: Context, grid: Grid, rtol: float) -> Engine:
+        return GalerkinEngine(context, grid, self._order - 1, rtol)
 
     def _rtol(self, grid: Adaptive, given: float | None) -> float:
         return min(given or 1.0, grid.tol / 10)

@@ -1,46 +1,34 @@
-"""What is known of one discontinuous Galerkin step."""
+"""One discontinuous Galerkin step, solved."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..._time.legendre import at_start
+from ..._time.galerkin.span import Span
+from ..._time.legendre import at_end, at_start
 
 
-@dataclass
+@dataclass(frozen=True, eq=False)
 class Step:
-    """The terms of a step's equation. X, memory and F have a row for each degree.
+    """Polynomials have the shape (degree + 1, unknowns).
 
     Attributes:
-        old, new: The values just after its start, and at its end.
-        X: The solution less ``old``.
-        C, memory: For each term its matrix in time, and for each kernel what X does not decide.
-        before: Rows for the value and the rate just before the start, as far as terms need them.
+        change: The polynomial of the solution, less ``span.origin``.
+        source: That of the right side, with the part that depends on the solution.
+        last: The solution at the end.
     """
 
-    start: float
-    end: float
-    old: np.ndarray
-    new: np.ndarray
-    X: np.ndarray
-    C: np.ndarray
-    memory: np.ndarray
-    F: np.ndarray
-    before: np.ndarray
+    span: Span
+    change: np.ndarray
+    source: np.ndarray
+    last: np.ndarray
 
     @property
-    def U(self) -> np.ndarray:
-        """The solution's coefficients, in a new array."""
-        U = self.X.copy()
-        U[0] += self.old
-        return U
+    def jump(self) -> np.ndarray:
+        """The jump at the start, beyond any that was known in advance."""
+        return at_start(self.span.degree) @ self.change
 
-
-def jump(X: np.ndarray) -> np.ndarray:
-    """The jump at the start of a step."""
-    return at_start(len(X) - 1) @ X
-
-
-# The error that the solver may leave in a step. The other arguments are those of the solver's.
-Allowance = Callable[[Step, np.ndarray, np.ndarray], float]
+    @property
+    def last_term(self) -> np.ndarray:
+        """The value of the last Legendre term at the end."""
+        return at_end(self.span.degree)[-1] * self.change[-1]

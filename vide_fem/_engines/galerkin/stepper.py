@@ -1,310 +1,329 @@
-"""One discontinuous Galerkin step: tried first, and committed only when it is accepted."""
+"""Solving one discontinuous Galerkin step, and making it part of the past once it is accepted."""
 
+import functools
 import math
+from collections.abc import Callable
 from time import perf_counter
-from typing import Any
 
 import numpy as np
 
-from ..._equation.free_motions import Freedom
-from ..._equation.traits import Structure
 from ..._errors import SolveError
-from ..._solvers.combination import Combination
 from ..._solvers.stages import stage_solver
+from ..._space.matrices import Matrix
 from ..._space.parallel import anywhere, summed
-from ..._time.galerkin.weights import rounded
+from ..._time.galerkin.past import Past
+from ..._time.galerkin.span import Span
 from ..._time.legendre import at_end, at_start, basis
+from ..._time.operators import shortest_step
 from ..._time.signals.knots import TWINS
+from ..context import Context
 from ..failures import in_step, why_not_finite
 from ..piece import Piece
-from ..system import System
+from .allowance import Allowance
 from .newton import Newton
-from .step import Allowance, Step, jump
-from .terms import Terms
+from .step import Step
 
+HISTORY_SHARE = 0.03  # Of rtol. In a wave, the kernels' error becomes a growing error of phase.
 _NO_JUMP = 0.3  # Of rtol. A smaller jump of the boundary values can count as the step's own,
 _NO_KICK = 1e-13  # but under a second derivative only one that is this part of the solution.
-_TYPICAL = 1e-4  # Of the span: the step on which the system is examined.
+
+# The allowance for a step, given its span and an iterate of its change, or nothing yet.
+AllowanceFor = Callable[[Span | None, np.ndarray | None], Allowance]
 
 
 class Stepper:
-    """Advances a `System`. All methods are collective.
+    """Solves the steps that it is given, and chooses none. All methods are collective.
 
     Attributes:
-        last: The last accepted step.
-        matrix: Of the terms, and of the mean Jacobian if there is one.
+        past: What the operators remember.
+        last: The last step that was committed. At first it is the initial value, with no length.
+        steps: How many steps were shown.
+        shown: The times for which the last of those stands, with any hidden steps before it.
         iterative: Whether the solver leaves errors above rounding.
-        caution: The share of its allowance that the last linear solve of a step may use.
-        weights: Of the norm in which errors are measured.
     """
 
-    def __init__(self, system: System, degree: int, rtol: float, end: float) -> None:
-        self.system, self.degree, self._rtol = system, degree, rtol
-        operators, nonlinear, dofs = system.operators, system.load.nonlinear, system.boundary.dofs
-        stages, jacobian = degree + 1, None if nonlinear is None else nonlinear.jacobian
-        self.matrix = matrix = Combination(operators, dofs, jacobian)
-        if nonlinear is not None and jacobian is not None and not operators.classical:
-            matrix.table[-1] = matrix.spread(nonlinear.typical_derivative(end))
-        self.structure, self._freedom = Structure(operators, matrix, dofs, end), None
-        typical = self._gains(_TYPICAL * end)
-        if not operators.classical and anywhere(system.comm, not operators.inertia(1 / end).all()):
-            self._freedom = Freedom(operators, matrix, dofs, typical)
-        self._solver = stage_solver(operators, matrix, dofs, stages, system.petsc_options)
-        if jacobian is not None and not operators.classical:
-            self._solver.set_jacobians([matrix.table[-1].copy()])
-        if self._freedom and (operators.fields > 1 or not self._solver.iterative):
-            self._freedom.check(lambda b: self._respond(typical, b))
-        self.iterative, self.caution = self._solver.iterative, 1.0
-        self._newton = None
-        if nonlinear:
-            self._newton = Newton(system, matrix, self._solver, degree, self.structure)
-        self.weigh(operators.volumes)
-        self._terms = Terms(system, degree, rtol)
+    def __init__(self, context: Context, degree: int, rtol: float) -> None:
+        self.equation = equation = context.equation
+        self.degree = degree
+        self._stats = context.stats
+        self._rtol = rtol
+        self._traits = equation.traits
+        self._solver = stage_solver(equation.pencil, degree + 1, context.petsc_options)
+        self.iterative = self._solver.iterative
+        self._newton = Newton(context, equation.source, self._solver) if equation.source else None
+        motions = equation.free_motions
+        if motions and (equation.fields.count > 1 or not self.iterative):
+            motions.check_regular(functools.partial(self._respond, self.gains(motions.rate)))
         self._counted = (0, 0)
-        self._old: np.ndarray | None = None  # For the coming step, once it is known.
-        self.n, self._shown = 0, (0.0, 0.0)  # The span that the last step stands for.
-        self.last = self._terms.empty(
-            0.0, 0.0, system.initial, np.zeros((stages, len(self.weights)))
+
+        initial = equation.initial
+        error = max(HISTORY_SHARE * rtol, 3e-14) if context.compressed else None
+        on_any_rank = functools.partial(anywhere, equation.comm)
+        self.past = Past(
+            equation.operators, degree, initial, equation.initial_rate, error, on_any_rank
         )
+        zeros = np.zeros((degree + 1, len(initial)))
+        self.last = Step(
+            Span(0.0, 0.0, degree, initial, initial, None, {}, {}), zeros, zeros, initial
+        )
+        self.steps = 0
+        self.shown = (0.0, 0.0)
+        self._origin: np.ndarray | None = None  # Of the coming step, once it is known.
 
     @property
     def t(self) -> float:
         """The time reached."""
-        return self.last.end
+        return self.last.span.end
 
-    def weigh(self, weights: np.ndarray) -> None:
-        """Take new `weights`."""
-        self.weights = self._solver.weights = weights
+    @property
+    def jacobian(self) -> Matrix | None:
+        """A recent derivative of the source, if it has one."""
+        return self._newton.jacobian if self._newton else None
 
-    def relax(self, share: float) -> None:
-        """Let the solver leave in multipliers, which no step inherits, 1 / ``share`` as much."""
-        self._solver.weights = self.weights * np.where(self.structure.multipliers, share**2, 1.0)
+    @property
+    def leftover(self) -> float:
+        """The error that Newton's method has left in the last step that was solved."""
+        return self._newton.leftover if self._newton else 0.0
 
-    def attempt(self, end: float, scale: float, allowed: Allowance) -> Step:
-        """Try the step to ``end``. ``scale`` is the size of the solution so far."""
-        system, start, spent, began = self.system, self.t, self.system.stats.time, perf_counter()
-        F = system.load.mean(start, end, self._tests, self.degree)
-        first, values = system.boundary.ends(start, end)
-        spent["load"] += perf_counter() - began
+    def solve(self, end: float, allowance_for: AllowanceFor) -> Step:
+        """The step from the time reached to ``end``."""
         try:
-            if self._old is None:
-                self._old = self._after_jump(first, scale, end)
-            began, step = perf_counter(), self._terms.empty(start, end, self._old, F)
-            self._terms.fill(step)
-            spent["history"] += perf_counter() - began
-            self._guess(step, values)
-            R, gains = self._residual(step), self.gains(step)
-            if not math.isfinite(summed(system.comm, np.array([R.sum()]))[0]):
-                at_boundary = step.X[:, system.boundary.dofs]
-                raise SolveError(why_not_finite(system.comm, at_boundary, F, step.C))
-            if self._newton is not None:
-                self._newton.solve(step, R, gains, self._residual, allowed, self.caution)
-            else:
-                began = perf_counter()
-                step.X += self._solver.solve(
-                    step.C, gains, R, lambda Y, e: self.caution * allowed(step, Y, e)
-                )
-                self._conserve(step, step.X, F)
-                spent["solve"] += perf_counter() - began
+            return self._solve(end, allowance_for)
         except SolveError as error:
-            raise in_step(error, start, end) from None
-        if self._freedom:
-            self._freedom.level(step.old, step.X)
-        step.new = step.old + at_end(self.degree) @ step.X
-        step.new[system.boundary.dofs] = values
-        return step
+            raise in_step(error, self.t, end) from None
 
-    def accept(self, step: Step, shown: bool = True) -> None:
-        """Commit a step. One that is not ``shown`` counts as part of the next."""
+    def commit(self, step: Step, shown: bool = True) -> None:
+        """Accept a step. One that is not ``shown`` counts as part of the next."""
         began = perf_counter()
         if shown:
-            self.n, self._shown = self.n + 1, (self._shown[1], step.end)
+            self.steps += 1
+            self.shown = (self.shown[1], step.span.end)
         else:  # Multipliers are impulses or noise on so short a step, and nothing remembers them.
-            step.new = np.where(self.structure.multipliers, step.old, step.new)
-        self.last, self._old = step, None
-        self._terms.commit(step)
-        self.system.stats.time["history"] += perf_counter() - began
+            last = np.where(self._traits.multipliers, step.span.origin, step.last)
+            step = Step(step.span, step.change, step.source, last)
+        self.last = step
+        self._origin = None
+        self.past.commit(step.span, step.change, step.last)
+        self._stats.time["history"] += perf_counter() - began
 
-    def piece(self) -> Piece:
-        """The last step. Where its end is the most accurate point, it is made continuous: less its
-        jump times the next Radau polynomial."""
-        step, p = self.last, self.degree
-        change = np.vstack([step.X, np.zeros_like(step.old)])
-        if self.structure.regular:
-            change[p:] -= np.outer(0.5 / at_start(p + 1)[p:], jump(step.X))
-        return Piece(self.n, *self._shown, step.old, step.new, change, step.start - self._shown[0])
+    def piece(self, columns: np.ndarray | slice = slice(None)) -> Piece:
+        """The last step, at some unknowns.
 
-    def balance(self, t: float) -> tuple[np.ndarray, np.ndarray] | None:
-        """What each term's matrix multiplies at a time in the last step, and the source."""
-        step, (start, end), operators = self.last, self._shown, self.system.operators
-        if step.end != end:
-            return None
-        if not self.n:
-            return np.zeros((len(step.C), len(step.old))), 0 * step.old
-        piece, arguments = self.piece(), []
-        phi = basis(piece.position(t), self.degree)
-        kicked = not operators.classical and self._is_knot(start)
-        for j, operator in enumerate(operators.in_time):
-            if operator.kernel is None and not operator.derivative:
-                arguments.append(piece.at(t))
-            elif operator.kernel is None and kicked:
-                arguments.append(phi @ self._terms.without_impulse(step, j))
-            else:
-                arguments.append(phi @ self._terms.argument(step, j))
-        return np.array(arguments), phi @ step.F
+        Where its end is the most accurate point, it is made continuous: less its jump times the
+        next Radau polynomial.
+        """
+        step = self.last
+        p = self.degree
+        change = np.pad(step.change[:, columns], ((0, 1), (0, 0)))
+        if self._traits.continuous:
+            change[p:] -= np.outer(0.5 / at_start(p + 1)[p:], at_start(p) @ change[: p + 1])
+        first = step.span.origin[columns]
+        last = step.last if isinstance(columns, slice) else step.last[columns]
+        return Piece(self.steps, *self.shown, first, last, change, step.span.start - self.shown[0])
 
-    def rounding(self, step: Step, at_least: float) -> np.ndarray | None:
-        """What rounding may have added to a step's X, if that can be ``at_least``."""
-        operators, k = self.system.operators, step.end - step.start
-        R = np.abs(step.F[0])
-        for j, K in enumerate(operators.matrices):
-            R += np.abs(K.diagonal * self._terms.argument(step, j)[0])
-        R *= np.finfo(float).eps
-        R[self.system.boundary.dofs] = 0
-        if k * operators.residual_norm(R) * operators.responsiveness(1 / k) < at_least:
-            return None
-        R = R * np.random.default_rng(operators.layout.first).normal(size=step.X.shape)
-        X = self.solve_roughly(step.C, self.gains(step), R)
-        self._conserve(step, X, 0 * R)
-        return X
+    def gains(self, rate: float) -> np.ndarray:
+        """The real coefficients that stand for a step's matrices in time, the Jacobian's last."""
+        equation = self.equation
+        gains = equation.gains(rate)
+        if equation.conservation:
+            gains[0] *= equation.conservation.heavier((self.degree + 1) / rate)
+        return gains if equation.pencil.varying is None else np.append(gains, -1.0)
 
-    def noise(self, step: Step) -> np.ndarray:
-        """About what rounding has added to the mean of a step, in constraints too."""
-        terms, R = len(step.C), np.abs(step.F[0])
-        for j in range(len(self.matrix.table)):
-            argument = self._terms.argument(step, j)[0] if j < terms else step.new
-            R += self.matrix.magnitudes(j, argument)
-        R *= np.random.default_rng(self.system.operators.layout.first).normal(size=len(R))
-        R[self.system.boundary.dofs] = 0
-        return self._respond(self.gains(step), np.finfo(float).eps * R)
+    def solve_roughly(self, span: Span, residual: np.ndarray) -> np.ndarray:
+        """The change that a residual causes in a step's linearised equations, to 30%."""
+        change = self._solve_linear(self._in_time(span), self.gains(span.rate), residual, 0.3)
+        self._conserve(span, change, 0 * residual)
+        return change
 
-    def solve_roughly(
-        self, C: np.ndarray, gains: np.ndarray, R: np.ndarray, share: float = 0.3
-    ) -> np.ndarray:
-        """The solution of some stage equations, up to a share of its norm."""
-        if not self.system.operators.classical and len(C) < len(gains):  # With the Jacobian.
-            C = np.concatenate([C, gains[-1] * np.eye(len(R))[None]])
-        if self._freedom:
-            self._freedom.balance(R)
-        X = self._solver.solve(C, gains, R, lambda Y, _: share * float(np.linalg.norm(Y)))
-        if self._freedom:
-            self._freedom.level(0 * X[0], X)
-        return X
-
-    def gains(self, step: Step) -> np.ndarray:
-        """The real coefficients of `matrix` that stand for the step's matrices in time."""
-        return self._gains(step.end - step.start)
+    def is_knot(self, t: float) -> bool:
+        """Whether the run starts at this time, or some data are not smooth there."""
+        return not t or bool(len(self.equation.timeline.knots(t * (1 - TWINS), t * (1 + TWINS))[0]))
 
     def report(self) -> None:
         """Bring the counts in the statistics up to date."""
-        stats = self.system.stats
+        stats = self._stats
         factorisations, iterations, stats.solver = self._solver.counts
         stats.factorisations += factorisations - self._counted[0]
         stats.iterations += iterations - self._counted[1]
         self._counted = (factorisations, iterations)
-        stats.history_size = max(stats.history_size, self._terms.peak_vectors)
+        stats.history_size = max(stats.history_size, self.past.peak_vectors)
 
     def release(self) -> None:
         """Free the solver and the history. The last step stays readable."""
         self._solver.destroy()
-        self.matrix.petsc.destroy()
-        self._terms.release()
-        del self._solver, self._newton, self._freedom
+        if self._newton:
+            self._newton.release()
+        del self._solver, self._newton, self.past
 
-    def save(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        """Plain data, and arrays with a column for each dof, from which to `restore`."""
-        step, (data, arrays) = self.last, self._terms.save()
-        last = [step.start, step.end, step.C.tolist()]
-        arrays["values"] = np.vstack([step.old, step.new, step.before])
-        arrays["step"] = np.vstack([step.X, step.F, *step.memory])
-        return data | {"n": self.n, "last": last, "shown": self._shown[0]}, arrays
+    def _solve(self, end: float, allowance_for: AllowanceFor) -> Step:
+        equation = self.equation
+        spent = self._stats.time
+        began = perf_counter()
+        load = equation.load.mean(self.t, end, self._tests, self.degree)
+        first_values, last_values = equation.boundary.ends(self.t, end)
+        spent["load"] += perf_counter() - began
+        allowance = allowance_for(None, None)
+        self._solver.factors = allowance.factors
+        if self._origin is None:
+            self._origin = self._after_jump(first_values, allowance, end)
+        began = perf_counter()
+        span = self.past.span(self.t, end, self._origin)
+        spent["history"] += perf_counter() - began
 
-    def restore(self, data: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
-        """Continue from what `save` gave, which may be of a lower degree."""
-        self._terms.restore(data, arrays)
-        self.n, (start, end, C) = data["n"], data["last"]
-        stages, more = len(C[0]), (0, self.degree + 1 - len(C[0]))
-        rows = arrays["step"].reshape(2 + len(self.last.memory), stages, -1)
-        rows, C = np.pad(rows, ((0, 0), more, (0, 0))), np.pad(C, ((0, 0), more, more))
-        (old, new), before = np.split(arrays["values"], [2])
-        self.last = Step(start, end, old, new, rows[0], C, rows[2:], rows[1], before)
-        self._shown = (data.get("shown", start), end)
+        change = self._guess(span, last_values)
+        in_time = self._in_time(span)
+        gains = self.gains(span.rate)
+        residual = self._residual(span, change, load)
+        if not math.isfinite(summed(equation.comm, np.array([residual.sum()]))[0]):
+            at_boundary = change[:, equation.constraints.held]
+            raise SolveError(why_not_finite(equation.comm, at_boundary, load, in_time))
+        if self._newton:
 
-    def _gains(self, k: float) -> np.ndarray:
-        gains = self.system.operators.gains((self.degree + 1) / rounded(k))
-        if self.system.conservation:
-            gains[0] *= self.system.conservation.heavier(k)
-        return np.append(gains, -np.ones(len(self.matrix.table) - len(gains)))
+            def allowance_at(iterate: np.ndarray) -> Allowance:
+                renewed = allowance_for(span, iterate)
+                self._weigh(span, renewed)
+                return renewed
 
-    def _respond(self, gains: np.ndarray, b: np.ndarray) -> np.ndarray:
-        """The solution for one real combination of the terms, as a direct solver gives it."""
-        rows = b[None].copy()
-        if self._freedom:
-            self._freedom.balance(rows)
-        return self._solver.respond(gains, rows[0])
+            with_source = functools.partial(self._residual_with_source, span, load)
+            change, load = self._newton.solve(
+                span, change, in_time, gains, with_source, allowance_at
+            )
+        else:
+            began = perf_counter()
+            self._weigh(span, allowance)
+            change += self._solver.solve(
+                in_time, gains, residual, lambda *x: allowance.caution * allowance(span, *x)
+            )
+            self._conserve(span, change, load)
+            spent["solve"] += perf_counter() - began
+        if equation.free_motions:
+            equation.free_motions.remove(span.origin, change)
+        last = span.origin + at_end(self.degree) @ change
+        last[equation.constraints.held] = last_values
+        return Step(span, change, load, last)
 
-    def _conserve(self, step: Step, X: np.ndarray, F: np.ndarray) -> None:
-        conservation = self.system.conservation
-        if conservation and conservation.matters(step.end - step.start):
-            X += conservation.correction(X, np.linalg.solve(step.C[0], F))
+    def _weigh(self, span: Span, allowance: Allowance) -> None:
+        """No step inherits the error of a multiplier, so each may have the whole allowance."""
+        self._solver.factors = allowance.factors
+        if self._traits.multiplier_fields.any():
+            relaxed = allowance.factors * allowance.share(span, np.zeros(0))
+            self._solver.factors = np.where(
+                self._traits.multiplier_fields, relaxed, allowance.factors
+            )
+
+    def _in_time(self, span: Span) -> np.ndarray:
+        """The matrices in time of the linear terms, and of a Jacobian that stays the same."""
+        products = (x for term in self.equation.terms for x in term.linearise(span, np.zeros(0)))
+        matrices = [product.in_time for product in products]
+        if self.equation.pencil.varying is not None:
+            matrices.append(-np.eye(self.degree + 1))
+        return np.array(matrices)
 
     def _tests(self, s: np.ndarray, _: np.ndarray) -> np.ndarray:
         return basis(s, self.degree)
 
-    def _is_knot(self, t: float) -> bool:
-        return not t or bool(len(self.system.timeline.knots(t * (1 - TWINS), t * (1 + TWINS))[0]))
-
-    def _residual(self, step: Step) -> np.ndarray:
-        began, operators, R = perf_counter(), self.system.operators, -step.F
+    def _residual(self, span: Span, change: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """The right side less the linear terms."""
+        began = perf_counter()
+        equation = self.equation
+        residual = -right
         with np.errstate(all="ignore"):
-            for j, K in enumerate(operators.matrices):
-                operators.layout.add_product(K.petsc, self._terms.argument(step, j), R)
-            R *= -1
-            R[:, self.system.boundary.dofs] *= 0.0  # A NaN there stays, and is noticed.
-        if self._freedom:
-            self._freedom.balance(R, step.U, step.F)
-        self.system.stats.time["products"] += perf_counter() - began
-        return R
+            for term in equation.terms:
+                term.add_residual(span, change, residual)
+            residual *= -1
+            equation.constraints.clear_held(residual)
+        if equation.free_motions:
+            net = equation.free_motions.balance(residual)
+            if net.size:
+                solution = np.vstack([span.origin + change[0], change[1:]])
+                equation.free_motions.check_balance(net, solution, right)
+        self._stats.time["products"] += perf_counter() - began
+        return residual
 
-    def _after_jump(self, values: np.ndarray, scale: float, end: float) -> np.ndarray:
+    def _residual_with_source(
+        self, span: Span, load: np.ndarray, change: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        assert self.equation.source is not None
+        began = perf_counter()
+        right = -load
+        self.equation.source.add_residual(span, change, right)
+        right *= -1
+        self._stats.time["load"] += perf_counter() - began
+        return self._residual(span, change, right), right
+
+    def _solve_linear(
+        self, in_time: np.ndarray, gains: np.ndarray, residual: np.ndarray, accuracy: float
+    ) -> np.ndarray:
+        motions = self.equation.free_motions
+        if motions:
+            motions.balance(residual)
+        change = self._solver.solve(
+            in_time, gains, residual, lambda x, _: accuracy * float(np.linalg.norm(x))
+        )
+        if motions:
+            motions.remove(0 * change[0], change)
+        return change
+
+    def _respond(self, gains: np.ndarray, forces: np.ndarray) -> np.ndarray:
+        """The solution for one real combination of the terms, as a direct solver gives it."""
+        rows = forces[None].copy()
+        if self.equation.free_motions:
+            self.equation.free_motions.balance(rows)
+        return self._solver.respond(gains, rows[0])
+
+    def _conserve(self, span: Span, change: np.ndarray, load: np.ndarray) -> None:
+        equation = self.equation
+        if equation.mass and equation.conservation and equation.conservation.matters(span.length):
+            inflows = np.linalg.solve(span.matrices[equation.mass.operator], load)
+            change += equation.conservation.correction(change, inflows)
+
+    def _after_jump(self, values: np.ndarray, allowance: Allowance, end: float) -> np.ndarray:
         """The solution just after the boundary has taken new values, which the leading terms pass
         on. A second derivative must not see a jump, so the constraints are met here too."""
-        operators, dofs, U = self.system.operators, self.system.boundary.dofs, self.last.new
-        structure, change = self.structure, np.zeros_like(U)
-        change[dofs] = values - U[dofs]
-        kicked = len(self.last.before) == 2 and self._is_knot(self.t)
-        constrained = kicked and anywhere(operators.comm, structure.multipliers.any())
-        least = (_NO_KICK if kicked else _NO_JUMP * self._rtol) * scale
-        if not (math.inf > operators.norm(change) > least or constrained):
-            return U
-        R, gains = np.zeros_like(self.last.X), structure.leading
-        for gain, K in zip(gains, operators.matrices, strict=False):
+        equation = self.equation
+        multipliers = self._traits.multipliers
+        held = equation.constraints.held
+        before = self.last.last
+        jump = np.zeros_like(before)
+        jump[held] = values - before[held]
+        kicked = self.past.rate is not None and self.is_knot(self.t)
+        constrained = kicked and self._traits.multiplier_fields.any()
+        least = (_NO_KICK if kicked else _NO_JUMP * self._rtol) * allowance.overall
+        height = np.max(equation.norms.of_fields(jump[None]) * allowance.factors)
+        if not (math.inf > height > least or constrained):
+            return before
+        gains = self.gains(1 / shortest_step(equation.operators, equation.end)) * self._traits.leads
+        residual = np.zeros_like(self.last.change)
+        for gain, term in zip(gains, equation.terms, strict=False):
             if gain:
-                R[0] -= gain * K.times(change)
+                residual[0] -= gain * term.matrix.times(jump)
         if constrained:
-            rest = self.system.load.at(min(self.t * (1 + TWINS), end))
-            for x, K in zip(operators.in_time, operators.matrices, strict=True):
-                if x.kernel is None and not x.derivative:
-                    rest -= K.times(U)
-            R[0, structure.multipliers] += rest[structure.multipliers]
-        R[0, dofs] = 0
-        C = np.multiply.outer(gains[: len(operators.matrices)], np.eye(len(R)))
-        change += self.solve_roughly(C, gains, R, max(self._rtol / 10, 1e-14))[0]
-        return U + np.where(structure.multipliers, 0.0, change)
+            violation = equation.load.at(min(self.t * (1 + TWINS), end))
+            for term in equation.terms:
+                if term.operator.kernel is None and not term.operator.derivative:
+                    violation -= term.matrix.times(before)
+            residual[0, multipliers] += violation[multipliers]
+        equation.constraints.clear_held(residual)
+        in_time = np.multiply.outer(gains, np.eye(self.degree + 1))
+        jump += self._solve_linear(in_time, gains, residual, max(self._rtol / 10, 1e-14))[0]
+        return before + np.where(multipliers, 0.0, jump)
 
-    def _guess(self, step: Step, values: np.ndarray) -> None:
-        """Let masses coast. Give X its boundary values: the true ones at the end, and the true
-        moments up to degree p - 1. That keeps the order."""
-        boundary, p = self.system.boundary, self.degree
-        if len(step.before) == 2:
-            drift = (step.end - step.start) * step.before[1] * self.structure.accelerated
-            step.X[:2] = np.outer([1 / 2, 1 / math.sqrt(12)], drift)
-        old = step.old[boundary.dofs]
+    def _guess(self, span: Span, last_values: np.ndarray) -> np.ndarray:
+        """A change in which masses coast. The held unknowns get their true values at the end, and
+        their true moments up to degree p - 1, which keeps the order."""
+        boundary = self.equation.boundary
+        p = self.degree
+        change = np.zeros((p + 1, len(span.origin)))
+        if span.rate_before is not None:
+            drift = span.length * span.rate_before * self._traits.accelerated
+            change[:2] = np.outer([1 / 2, 1 / math.sqrt(12)], drift)
+        rise = last_values - span.origin[boundary.held]
         if not boundary.varies:
-            step.X[0, boundary.dofs] = values - old
-            return
+            change[0, boundary.held] = rise
+            return change
         with np.errstate(all="ignore"):
-            X = boundary.mean(step.start, step.end, self._tests, p)
-            X[0] -= old
-            X[p] = (values - old - at_end(p)[:p] @ X[:p]) / at_end(p)[p]
-        step.X[:, boundary.dofs] = X
+            moments = boundary.mean(span.start, span.end, self._tests, p)
+            moments[0] -= span.origin[boundary.held]
+            moments[p] = (rise - at_end(p)[:p] @ moments[:p]) / at_end(p)[p]
+        change[:, boundary.held] = moments
+        return change

@@ -10,7 +10,6 @@ import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
-from ..._equation.operators import Operators
 from ..._errors import InputError
 from ..jit import compile_form
 from ..matrices import Matrix, assemble
@@ -19,7 +18,7 @@ from ..problem.boundary import facets_of
 from ..problem.clock import Constant, clocks, showing
 from ..problem.formulas import entities_of
 from ..problem.problem import Problem
-from ..problem.spaces import is_nodal
+from ..problem.spaces import fields, is_nodal
 from ..problem.values import Interpolant, assign, check_value, scalars_of
 from ..problem.watch import update_ghosts
 from .extremes import Extremes
@@ -29,8 +28,10 @@ from .probes import Probes, as_points
 class Measurements:
     """Measures arrays of owned dofs, and keeps what it compiles for the next step. Collective."""
 
-    def __init__(self, problem: Problem, operators: Operators) -> None:
-        self._problem, self._operators = problem, operators
+    def __init__(self, problem: Problem, unit_mass: Matrix) -> None:
+        self._problem = problem
+        self._unit_mass = unit_mass
+        self._field, self._fields = fields(problem.V)
         self._u = fem.Function(problem.V)
         self._kept: dict[Any, Any] = {}
 
@@ -95,10 +96,10 @@ class Measurements:
         """The norm of the solution less ``exact``, which may be None."""
         if kind not in ("L2", "H1", "H1 semi"):
             raise InputError(f'The norm must be "L2", "H1" or "H1 semi", not {kind!r}.')
-        if field is not None and field not in range(count := self._operators.fields):
+        if field is not None and field not in range(count := self._fields):
             raise InputError(f"field must be a number from 0 to {count - 1} in V, not {field!r}.")
         if exact is None and kind == "L2" and measure is None:
-            values = values if field is None else values * (self._operators.field == field)
+            values = values if field is None else values * (self._field == field)
             return math.sqrt(self._sum(self._times_mass(values) @ values))
         exact = tuple(exact) if isinstance(exact, list | np.ndarray) else exact
         key = ("distance", exact, kind, measure, field)
@@ -113,7 +114,7 @@ class Measurements:
         V = self._problem.V
         degree = V.ufl_element().embedded_superdegree
         update: Callable[[], None] = functools.partial(update_ghosts, [exact])
-        whole = field is None or self._operators.fields == 1
+        whole = field is None or self._fields == 1
         own = self._u if whole else ufl.split(self._u)[field]
         difference, timers, shape = own, [], own.ufl_shape
         if not whole and getattr(exact, "ufl_shape", None) == self._u.ufl_shape:
@@ -158,12 +159,12 @@ class Measurements:
     def _mass(self) -> Matrix:
         V, weight = self._problem.V, self._problem._weight
         if weight is None:
-            return self._operators.unit_mass
+            return self._unit_mass
         form = weight * ufl.inner(ufl.TrialFunction(V), ufl.TestFunction(V)) * ufl.dx
-        return assemble("mass", form, V, self._operators.layout)
+        return assemble("mass", form, V, self._unit_mass.layout)
 
     def _sum(self, local: float) -> float:
-        return float(summed(self._operators.comm, np.array([local]))[0])
+        return float(summed(self._unit_mass.layout.comm, np.array([local]))[0])
 
 
 def _integrals(integrand: Any, measure: Any) -> tuple[ufl.Integral, ...]:

@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from ..._equation.flux import Flux
 from ..._time.grids import Adaptive, Grid, with_found
-from ..nodes import check_following, place_nodes
+from ..context import Context
+from ..nodes import FIXED, check_following, place_nodes
 from ..piece import Piece
-from ..scheme import Method, Record
-from ..system import System
+from ..scheme import Engine, Record
 from .adaptive import Controller
 from .calibrate import Calibration, calibrate
 from .means import Means
@@ -17,81 +18,88 @@ from .prescribed import Prescribed
 from .reduced import stepper_for
 
 
-class CrankNicolsonMethod(Method):
+class CrankNicolsonEngine(Engine):
     def __init__(
-        self, system: System, grid: Grid, tempering: str, source: str, rtol: float
+        self, context: Context, grid: Grid, tempering: str, source: str, rtol: float
     ) -> None:
-        self._system, self._grid = system, grid
-        self._means = Means(system, tempering, source)
-        self._stepper = stepper_for(system, self._means, rtol)
+        self._context, self._grid = context, grid
+        self._means = Means(context, tempering, source)
+        self._stepper = stepper_for(context, self._means, rtol)
         self._stored: Record | None = None
         self._calibration: dict[str, Any] = {}  # The grid that pilots were run for, and the result.
         self._control: Prescribed | Controller
 
     def plan(self) -> None:
-        system, grid, means = self._system, self._grid, self._means
+        context, grid, means = self._context, self._grid, self._means
         if isinstance(grid, Adaptive):
             self._control = self._automatic(grid)
         else:
-            nodes = place_nodes(system, grid, 2, means.exact)
+            nodes = place_nodes(context, grid, 2, means.exact)
             means.check_step(np.diff(nodes.times).max(), warn=True)
-            misfits = check_following(system, nodes, 1)
+            misfits = check_following(context, nodes, 1)
             end = nodes.times[-1]
-            last = system.timeline.knots(end * (1 - 1e-12), end)[1] if means.exact else ()
+            last = context.equation.timeline.knots(end * (1 - 1e-12), end)[1] if means.exact else ()
             means.jumps = frozenset([*nodes.restarts, *[end] * len(last)])
             self._control = Prescribed(self._stepper, nodes, misfits * means.exact)
         if self._stored is not None:
-            self._control.restore(self._stored.data["control"], self._stored.arrays)
+            self._control.restore(self._stored.hints.get("control", {}), self._stored.hint_arrays)
             self._stored = None
 
     def attempt(self) -> bool:
         return self._control.attempt()
 
-    def accept(self) -> None:
-        self._system.stats.damping_steps += self._control.damping
+    def accept(self) -> str:
+        self._context.stats.damping_steps += self._control.damping
         self._control.accept()
         if (
             self._calibration
             and self.fraction == 1
             and not self._calibration["result"]["confirmed"]
         ):
-            self._system.warn(
+            self._context.warn(
                 "Adaptive could not confirm its error. Compare with a run at a smaller tol."
             )
+        return "curvature" if isinstance(self._grid, Adaptive) else FIXED
 
     def piece(self) -> Piece:
         stepper = self._stepper
         first = stepper.past[-2 if stepper.n else -1].values
         return Piece(stepper.n, stepper.last.start, stepper.t, first, stepper.U)
 
-    def balance(self, t: float) -> tuple[np.ndarray, np.ndarray] | None:
+    def flux(self, flux: Flux, t: float, dofs: np.ndarray) -> np.ndarray | None:
         """From the means over the last two steps, along a straight line."""
         if self._stepper.attempted:
             return None
-        last, previous = self._stepper.last, self._stepper.previous
-        arguments, load = last.arguments(), last.F
+        last = self._stepper.last
+        previous = self._stepper.previous
+        arguments = last.arguments()
+        source = last.F
         if previous is not None:
             ahead = (2 * t - last.start - last.end) / (last.end - previous.start)
             arguments += ahead * (arguments - last.decay * previous.arguments())
-            load = load + ahead * (load - last.decay * previous.F)
+            source = source + ahead * (source - last.decay * previous.F)
+        near = self._stepper.expanded(arguments)[:, None, flux.columns]
         growth = np.exp(self._means.kappa * (last.end - t))
-        return growth * self._stepper.expanded(arguments), growth * load
+        return growth * flux.of_terms(near, source[None, flux.columns])[0] + flux.of_sources(
+            t, dofs
+        )
 
     def save(self) -> Record:
-        (stepper, arrays), (control, more) = self._stepper.save(), self._control.save()
-        data = {"stepper": stepper, "control": control, "calibration": self._calibration}
-        return Record(data, arrays | more)
+        record = self._stepper.save()
+        record.hints["control"], record.hint_arrays = self._control.save()
+        record.hints["calibration"] = self._calibration
+        return record
 
     def restore(self, record: Record) -> None:
-        self._stepper.restore(record.data["stepper"], record.arrays)
-        self._stored = record
+        self._stepper.restore(record)
+        self._stored = Record({}, {}, record.hints, record.hint_arrays)
         if isinstance(self._grid, Adaptive):
-            self._calibration = record.data["calibration"]
+            self._calibration = record.hints.get("calibration", {})
 
     def data_changed(self) -> None:
         self._means.forget()
         if isinstance(self._grid, Adaptive):
-            self._system.warn(
+            self._context.warn(
                 "A Constant or a Function was changed during an Adaptive run with CrankNicolson, "
                 "whose pilot runs saw the old value, so tol may not hold. Use the default "
                 "scheme, or a fixed grid."
@@ -113,11 +121,11 @@ class CrankNicolsonMethod(Method):
 
     def _automatic(self, grid: Adaptive) -> Controller:
         purpose = [grid.T, grid.tol, *grid.breakpoints]
-        jumps = self._system.timeline.knots(0.0, grid.T)[1]
+        jumps = self._context.equation.timeline.knots(0.0, grid.T)[1]
         grid = dataclasses.replace(grid, breakpoints=with_found(grid.breakpoints, jumps, grid.T))
         self._means.jumps = frozenset([*grid.breakpoints, *jumps.tolist()])
         if self._calibration.get("grid") != purpose:
-            result = dataclasses.asdict(calibrate(self._system, self._means, grid))
+            result = dataclasses.asdict(calibrate(self._context, self._means, grid))
             self._calibration = {"grid": purpose, "result": result}
         found = Calibration(**self._calibration["result"])
         longest = min(found.longest, (grid.max_step or grid.T) / grid.T)

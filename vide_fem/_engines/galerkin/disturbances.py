@@ -1,0 +1,89 @@
+"""What becomes of a disturbance, which the solution itself need not show.
+
+The thin leading edge of a front sets its speed, and a seed may lie beside a much larger solution.
+A faint wave may ride on a strong one. A step that is long enough to damp what should grow, or
+should last, has a small jump and causes a large error.
+"""
+
+import numpy as np
+from scipy import optimize
+
+from ..._errors import SolveError
+from ..._space.parallel import anywhere, summed
+from ..._time.operators import viscosities
+from .step import Step
+from .stepper import Stepper
+
+
+def damping_ratio(stepper: Stepper, step: Step) -> float:
+    """The share of the forces on a step's jump that damp it: 0 in a wave, 1 in diffusion."""
+    equation = stepper.equation
+    highest = max(x.order for x in equation.operators)
+    if highest > 1 and equation.fields.count > 1:  # The energies of fields do not compare.
+        return 0.0
+    rate = step.span.rate
+    forces = [
+        (term.matrix, term.operator.gain(rate), viscosity)
+        for term, viscosity in zip(
+            equation.terms, viscosities(equation.operators, rate), strict=True
+        )
+        if term.operator.order < highest or not term.operator.derivative
+    ]
+    if jacobian := stepper.jacobian:
+        forces.append((jacobian, 1.0, 2 - max(highest, 1)))
+    if not forces:
+        return 1.0
+    matrices, gains, viscous = zip(*forces, strict=True)
+    if all(K.symmetric for K in matrices) and len(set(viscous)) == 1:
+        return float(viscous[0])
+    free = equation.constraints.free
+    mass = equation.norms.reference
+    jump = step.jump * free
+    sums = np.zeros((3, len(forces)))
+    for j, K in enumerate(matrices):
+        force = K.times(jump)
+        sums[0, j] = jump @ force
+        if not K.symmetric:
+            skew = (force - K.times(jump, transposed=True)) * free / 2
+            sums[1:, j] = np.sum(skew**2 / mass), jump**2 @ mass
+    energies, skew_squares, inertia = summed(equation.comm, sums)
+    energies = np.abs(gains * energies)
+    total = energies.sum() + np.abs(gains) @ np.sqrt(skew_squares * inertia)
+    return float(energies @ viscous / total) if total > 0 else 1.0
+
+
+def growth_rate(stepper: Stepper, step: Step, at_least: float) -> float:
+    """A low estimate of the fastest rate in a step, or 0 if it is below ``at_least``. Collective.
+
+    It is that of a disturbance which lies where a constant would grow, smoothed by one solve.
+    """
+    equation = stepper.equation
+    inert = equation.traits.inert.astype(float)
+    jacobian = stepper.jacobian
+    drive = jacobian.times(inert) if jacobian else np.zeros_like(inert)
+    resistance = np.zeros_like(inert)
+    for term in equation.terms:
+        if term.operator.derivative:
+            resistance += term.operator.gain(at_least) * term.matrix.diagonal
+        else:
+            drive -= term.operator.gain(step.span.rate) * term.matrix.times(inert)
+    drive *= inert
+    if not anywhere(equation.comm, np.any(drive > np.abs(resistance))):
+        return 0.0
+    push = np.zeros_like(step.change)
+    push[0] = np.maximum(drive, 0)
+    try:
+        shape = stepper.solve_roughly(step.span, push)[0]
+    except SolveError:  # On so long a step the matrix is indefinite.
+        shape = push[0] / equation.norms.reference
+    energies = [shape @ term.matrix.times(shape) for term in equation.terms]
+    supply = shape @ jacobian.times(shape) if jacobian else 0.0
+    *energies, supply = summed(equation.comm, np.array([*energies, supply]))
+
+    def shortfall(rate: float) -> float:
+        return equation.gains(rate) @ energies - supply
+
+    if shortfall(at_least) >= 0:
+        return 0.0
+    too_fast = next((x for x in at_least * 4.0 ** np.arange(1, 30) if shortfall(x) > 0), None)
+    return 0.0 if too_fast is None else optimize.brentq(shortfall, at_least, too_fast, rtol=1e-2)

@@ -1,0 +1,184 @@
+"""Whether a step is accurate enough, from a few norms of its own solution. No mesh, no pilot runs.
+
+The jump at a step's start measures the error within the step, and is held near tol. What later
+steps inherit is of the order of its square, and adds up where nothing damps it. So a step must also
+keep to its share of the run, and be short enough for whatever may grow.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .scales import Scales
+
+# Limits that are not about the error of the solution on the step.
+DATA, FLUXES, FAILED = "data", "fluxes", "failed solve"
+
+JUMP = 4.0  # Times tol: the largest jump. The error within a smooth step is a small part of it.
+FIRST_JUMP = 2.5  # The same after a breakpoint, where a thin layer of that height may be missed.
+WAVE_LOSS = 2.0  # Times tol: the root of the sum of the squares of the jumps in a wave.
+HARMLESS_JUMP = 0.1  # Times tol: a relative jump whose square adds up to nothing in any run.
+AMPLIFIED_SHARE = 0.2  # A step's share is this much less where the equation may amplify errors.
+DATA_SHARE = 0.25  # Of the allowed jump, by which the data may stray from a polynomial.
+FRONT = 1.5  # The leading edge of a front grows about so much faster than a constant would.
+LAST_TERM = 0.8  # The jump that counts like a last Legendre term of height 1,
+NEXT_TERM = 12.0  # and like a first missing one, whose error is twice its height.
+BRIEFEST = 1e-8  # Of the span. On a shorter step a multiplier may be an impulse.
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """How a step stands with its limits.
+
+    Attributes:
+        excesses: For each limit by name, what the step has over what the limit allows.
+        relative_error: The error of the solution over its size.
+    """
+
+    excesses: dict[str, float]
+    relative_error: float
+
+    @classmethod
+    def of_failure(cls) -> "Estimate":
+        """For a step that could not be solved."""
+        return cls({FAILED: math.inf}, math.inf)
+
+    @property
+    def limit(self) -> str:
+        """The name of the tightest limit."""
+        return max(self.excesses, key=self.excesses.__getitem__)
+
+    @property
+    def excess(self) -> float:
+        """That of the tightest limit. The step passes if it is at most 1."""
+        return max(self.excesses.values())
+
+    @property
+    def is_of_solution(self) -> bool:
+        """Whether the error of the solution itself is too large."""
+        return any(x > 1 for name, x in self.excesses.items() if name not in (DATA, FLUXES))
+
+    def with_limit(self, name: str, excess: float) -> "Estimate":
+        """The same with one more limit."""
+        return Estimate(self.excesses | {name: excess}, self.relative_error)
+
+
+@dataclass(frozen=True, eq=False)
+class StepNorms:
+    """What is measured of a step's solution, for each field.
+
+    Attributes:
+        size: As `Scales` has it: the larger of those at the step's end and of its mean.
+        jump: At the step's start.
+        last_term: The height of the last Legendre term.
+        next_term: That of the first one that is missing, from how the last one has changed since
+            the step before. Infinite if a breakpoint lies between.
+        change: From the step's start to its end.
+    """
+
+    size: np.ndarray
+    jump: np.ndarray
+    last_term: np.ndarray
+    next_term: np.ndarray
+    change: np.ndarray
+
+
+@dataclass(frozen=True)
+class Place:
+    """Where a step lies in its run.
+
+    Attributes:
+        number: It counts from 1.
+        damping: The share of the forces on its jump that damp it: 0 in a wave, 1 in diffusion.
+    """
+
+    number: int
+    length: float
+    after_breakpoint: bool
+    damping: float
+
+
+@dataclass(frozen=True, eq=False)
+class Criteria:
+    """What the steps of one run are held to. See `Traits` for the last three."""
+
+    tol: float
+    end: float
+    degree: int
+    continuous: bool
+    may_grow: bool
+    multiplier_fields: np.ndarray
+
+    def error(self, norms: StepNorms) -> np.ndarray:
+        """For each field, the jump that stands for its error within the step.
+
+        That is the true jump if the step before ended far more accurately than it ran. Otherwise
+        the errors of the two steps may cancel in it, and the terms that are missing count too.
+        """
+        if self.continuous:
+            return norms.jump
+        truncation = np.minimum(LAST_TERM * norms.last_term, NEXT_TERM * norms.next_term)
+        ordinary = np.maximum(norms.jump, truncation)
+        return np.where(self.multiplier_fields, LAST_TERM * norms.last_term, ordinary)
+
+    def limits(
+        self, place: Place, scales: Scales, reached: np.ndarray | None
+    ) -> dict[str, np.ndarray]:
+        """Upper bounds on `error`, by name."""
+        overall = scales.overall(reached)
+        # Each jump takes its square out of a wave's energy, until the wave would have died anyway.
+        wave_share = max(place.length / self.end, 1 / place.number)
+        wave_share = max(wave_share, place.damping * (self.degree + 1))
+        limits = {
+            "local error": (FIRST_JUMP if place.after_breakpoint else JUMP) * self.tol * overall,
+            "energy lost from waves": WAVE_LOSS * math.sqrt(wave_share) * self.tol * overall,
+            "accumulated error": self._accumulating(place)
+            * scales.inherited(self.may_grow, reached),
+        }
+        floor = np.maximum(scales.noise, 1e-15 * scales.largest[0])
+        lenience = np.where(self.multiplier_fields, max(BRIEFEST * self.end / place.length, 1), 1)
+        return {name: np.maximum(lenience * limit, floor) for name, limit in limits.items()}
+
+    def estimate(self, place: Place, scales: Scales, norms: StepNorms) -> Estimate:
+        """That of a step's solution."""
+        error = self.error(norms)
+        if not np.isfinite(error + norms.size[0]).all():
+            return Estimate.of_failure()
+        limits = self.limits(place, scales, norms.size)
+        excesses = {name: float((error / limit).max()) for name, limit in limits.items()}
+        relative = np.where(error > scales.noise, error / scales.overall(norms.size), 0.0)
+        return Estimate(excesses, float(relative.max()))
+
+    def for_data(
+        self, place: Place, scales: Scales, reached: np.ndarray | None
+    ) -> tuple[float, float]:
+        """How far the data may stray from polynomials: a tolerance, and a scale of the solution."""
+        scale = scales.inherited(self.may_grow, reached)
+        allowed = np.min(list(self.limits(place, scales, reached).values()), axis=0)
+        return DATA_SHARE * min(float((allowed / scale).min()), JUMP * self.tol), float(scale.min())
+
+    def growth_excess(self, place: Place, rate: float) -> float:
+        """The relative jump of a disturbance that grows at this rate, over what is allowed."""
+        p = self.degree
+        # The jump of exp(z s) is about z^(p + 1) p! / (2p + 1)!.
+        jump = min(FRONT * rate * place.length, 1e10) ** (p + 1) / math.perm(2 * p + 1, p + 1)
+        return jump / self._accumulating(place)
+
+    def _accumulating(self, place: Place) -> float:
+        """The relative jump whose square is the step's share of the tolerance."""
+        share = max(place.length / self.end, (place.number + 2.0) ** -2)
+        share *= AMPLIFIED_SHARE if self.may_grow else 1
+        return max(math.sqrt(self.tol * share), HARMLESS_JUMP * self.tol)
+
+
+def next_term(
+    last: np.ndarray, length: float, earlier: np.ndarray, earlier_length: float, degree: int
+) -> np.ndarray:
+    """The first Legendre term that a step lacks, from its last one and that of the step before.
+
+    Each is given by its value at the end of its step. They measure the derivative of the order
+    ``degree``, and their divided difference the next.
+    """
+    stretched = earlier * min(length / earlier_length, 1e10) ** degree
+    return (last - stretched) * length / ((length + earlier_length) * (2 * degree + 1))

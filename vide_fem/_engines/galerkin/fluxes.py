@@ -1,0 +1,232 @@
+"""Fluxes on Galerkin steps: their values, and the limit that they set to the steps."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._equation.flux import Flux
+from ..._errors import SolveError
+from ..._space.parallel import largest, summed
+from ..._time.legendre import at_start, basis, gauss
+from ..context import Context
+from ..hints import from_hint
+from ..piece import chords
+from .controller import Trial
+from .flux_estimate import FluxTrack, error_by_itself, last_term
+from .step import Step
+from .stepper import Stepper
+from .trajectory import Trajectory
+
+_FAINT = 0.01  # Of what the solution's size could drive through its facets: a flux that is nil.
+_ROUNDING = 10 * float(np.finfo(float).eps)
+_TRUSTED = 3.0  # Times tol: the estimate up to which a flux that set no limit is given as it is.
+
+
+def flux_at(stepper: Stepper, flux: Flux, t: float) -> np.ndarray:
+    """The flux at a time in the last step, for each component. Collective."""
+    equation = stepper.equation
+    step = stepper.last
+    near = stepper.piece(flux.columns)
+    phi = basis([near.position(t)], stepper.degree)
+    arguments = phi @ _arguments(stepper, step, flux.columns)
+    for j, operator in enumerate(equation.operators):
+        if operator.kernel is None and not operator.derivative:
+            arguments[j] = near.at(t)
+    return flux.of_terms(arguments, phi @ step.source[:, flux.columns])[0]
+
+
+def _arguments(stepper: Stepper, step: Step, columns: np.ndarray) -> np.ndarray:
+    """The polynomial that each term's matrix multiplies, at some unknowns, without impulses."""
+    equation = stepper.equation
+    span = step.span
+    is_plain = equation.traits.continuous and span.rate_before is None
+    shown_from = stepper.shown[0] if step is stepper.last else stepper.shown[1]
+    kicked = not is_plain and stepper.is_knot(shown_from)
+    return np.array(
+        [
+            span.apply_without_impulse(x, step.change, columns)
+            if kicked and x.derivative and x.kernel is None
+            else span.apply(x, step.change, columns)
+            for x in equation.operators
+        ]
+    )
+
+
+class _Trial(NamedTuple):
+    """A flux on the step that was tried last: its polynomial, and how that stood."""
+
+    start: float
+    length: float
+    polynomial: np.ndarray
+    scale: np.ndarray
+    error: np.ndarray
+
+
+class WatchedFlux:
+    """One flux that the steps of a trajectory are held to. All methods are collective.
+
+    Attributes:
+        track: What is known of it at the time reached.
+        jumped_at: The last time just after which it had a new value.
+        was_watched: Whether the run that wrote a checkpoint was held to it.
+    """
+
+    def __init__(self, context: Context, trajectory: Trajectory, flux: Flux, tol: float) -> None:
+        self.track = FluxTrack.unknown(flux.weights.shape[2])
+        self.jumped_at = -1.0
+        self.was_watched = False
+        self._context = context
+        self._equation = equation = context.equation
+        self._trajectory = trajectory
+        self._flux = flux
+        self._tol = tol
+        self._trial: _Trial | None = None
+        self._probed = (-1.0, 0.0)  # The start and the length of the last probe.
+        self._magnitudes = np.abs(flux.weights)
+        self._conductances = summed(equation.comm, self._magnitudes.sum(axis=1))
+        field = np.zeros(flux.weights.shape[2])
+        np.maximum.at(field, equation.components, equation.fields.of)
+        self._field = largest(equation.comm, field).astype(int)
+        self._root_volumes = np.sqrt(equation.fields.sums(equation.norms.volumes))[self._field]
+
+    def excess(self, trial: Trial, step: Step, shortest: float) -> float:
+        """Its error on a step over what is allowed."""
+        polynomial = self._polynomial(step)
+        scale = self._scale(polynomial)
+        noise = self._rounding(step, trial.length)
+        allowed = np.maximum(self._tol * scale, np.maximum(noise, self.track.noise))
+        is_probed = self._probed[0] == trial.start
+        if trial.after and not is_probed:
+            self.track = replace(self.track, length=0.0)
+        error = self.track.error(polynomial, trial.start, trial.end, self._equation.end)
+        if (
+            trial.after
+            and not is_probed
+            and not np.all(np.isfinite(self.track.value) & (error <= allowed))
+        ):
+            self._probe(trial, step, self._tol * scale, shortest)
+            error = self.track.error(polynomial, trial.start, trial.end, self._equation.end)
+        earlier = self._trial
+        self._trial = _Trial(trial.start, trial.length, polynomial, scale, error)
+        if self._probed[0] == trial.start:
+            if trial.length <= 2 * self._probed[1]:
+                return 0.0
+        elif earlier and earlier.start == trial.start and earlier.length > 1.3 * trial.length:
+            persists = (error > allowed) & (error > 0.8 * earlier.error)
+            self.track = replace(self.track, noise=np.where(persists, 2 * error, self.track.noise))
+        return float(np.max(error / np.maximum(allowed, self.track.noise)))
+
+    def commit(self, step: Step) -> None:
+        """Take the step that is accepted."""
+        trial = self._trial
+        if trial is None or (trial.start, trial.length) != (step.span.start, step.span.length):
+            polynomial = self._polynomial(step)
+            trial = _Trial(
+                step.span.start,
+                step.span.length,
+                polynomial,
+                self._scale(polynomial),
+                0 * polynomial[0],
+            )
+        self._trial = trial
+        self.track = self.track.after_step(trial.polynomial, trial.length)
+
+    def resume(self, hints: list[Any]) -> None:
+        """Take up its track among those of a checkpoint, which it knows by the last step."""
+        own = self.track
+        for hint in hints:
+            track = from_hint(own, hint)
+            is_close = np.allclose(track.value, own.value, 0, 1e-8 * np.abs(own.value).max())
+            if track is not own and track.length == own.length and is_close:
+                self.track = track
+                self.was_watched = True
+
+    def is_accurate(self, t: float) -> bool:
+        """Whether it can be trusted at a time in the last step, which it did not limit."""
+        stepper = self._trajectory.stepper
+        step = stepper.last
+        # After a breakpoint there may be a layer so thin that it leaves no trace in a polynomial.
+        if stepper.is_knot(stepper.shown[0]) and t < step.span.start + step.span.length / 2:
+            return False
+        polynomial = self._polynomial(step)
+        allowed = np.maximum(
+            self._tol * self._scale(polynomial), self._rounding(step, step.span.length)
+        )
+        return bool(np.all(error_by_itself(polynomial) <= _TRUSTED * allowed))
+
+    def chords(self) -> int:
+        """How many straight lines draw its curve on the last step."""
+        if self._trial is None:
+            return 1
+        heights = np.abs(self._trial.polynomial) / np.maximum(self._trial.scale, 1e-300)
+        return chords(heights.max(axis=1), 1.0)
+
+    def _polynomial(self, step: Step) -> np.ndarray:
+        flux = self._flux
+        span = step.span
+        arguments = _arguments(self._trajectory.stepper, step, flux.columns)
+        polynomial = flux.of_terms(arguments, step.source[:, flux.columns])
+        if flux.has_sources:
+            positions, weights = gauss(span.degree + 1)
+            for s, weight, phi in zip(
+                positions, weights, basis(positions, span.degree), strict=True
+            ):
+                dofs = self._equation.constraints.expand(span.origin + phi @ step.change)
+                value = flux.of_sources(span.start + s * span.length, dofs)
+                polynomial += np.outer(weight * phi, np.nan_to_num(value))
+        return polynomial
+
+    def _scale(self, polynomial: np.ndarray) -> np.ndarray:
+        """For each component, that of the largest in its field."""
+        equation = self._equation
+        dimension = equation.pencil.dimension
+        typical = self._trajectory.scales.overall()[self._field] / self._root_volumes
+        # A term's weights are those of a difference across one cell, and not across the body.
+        across = np.abs(equation.gains(1 / equation.end)) @ self._conductances
+        across /= equation.layout.total ** (1 / dimension)
+        own = np.maximum(self.track.scale(polynomial), _FAINT * across * typical)
+        of_fields = np.zeros(equation.fields.count)
+        np.maximum.at(of_fields, self._field, own)
+        return np.maximum(of_fields[self._field], 1e-300)
+
+    def _rounding(self, step: Step, length: float) -> np.ndarray:
+        """What rounding adds on a step of some length, on which the solution moves as on this."""
+        equation = self._equation
+        span = step.span
+        columns = self._flux.columns
+        stages = span.degree + 1
+        speed = np.abs(step.change[1:, columns]).sum(axis=0) * stages / span.length
+        level = np.abs(span.origin[columns]) + np.abs(step.change[0, columns])
+        blur = speed * length
+        if equation.boundary.varies:  # Values and times are both rounded.
+            blur = blur + level + speed * span.end
+        gains = np.abs(equation.gains(stages**2 / length))
+        sizes = [
+            gain * (blur if x.derivative else level + blur)
+            for gain, x in zip(gains, equation.operators, strict=True)
+        ]
+        local = np.einsum("jc,jcw->w", np.array(sizes), self._magnitudes)
+        return _ROUNDING * stages * summed(equation.comm, local)
+
+    def _probe(self, trial: Trial, step: Step, allowed: np.ndarray, shortest: float) -> None:
+        """Find the value just after a breakpoint, from the shortest step that rounding allows."""
+        anyway = self._rounding(step, trial.length)
+        length = shortest
+        while length < trial.length / 100 and np.any(
+            self._rounding(step, length) > np.maximum(allowed / 4, 2 * anyway)
+        ):
+            length *= 10
+        self._probed = (trial.start, length)
+        self.jumped_at = trial.start
+        try:
+            probe, _ = self._trajectory.solve(trial.start + length)
+        except SolveError:
+            self.track = self.track.after_breakpoint(trial.start, None)
+            return
+        self._context.stats.checking_steps += 1
+        polynomial = self._polynomial(probe)
+        allowed = np.maximum(self._tol * self._scale(polynomial), self._rounding(step, length))
+        is_bounded = np.all(2 * np.abs(last_term(polynomial)) <= allowed)
+        value = at_start(probe.span.degree) @ polynomial if is_bounded else None
+        self.track = self.track.after_breakpoint(trial.start, value)

@@ -1,0 +1,67 @@
+"""Steps between times that are known in advance."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..._errors import SolveError
+from ..context import Context
+from ..failures import in_step, why_not_finite
+from ..nodes import FIXED, Nodes
+from .adaptive import Solved
+from .disturbances import growth_rate
+from .trajectory import Trajectory
+
+
+class PrescribedSteps:
+    """Takes a trajectory through fixed nodes, as `AdaptiveSteps` does through its own."""
+
+    def __init__(
+        self,
+        context: Context,
+        trajectory: Trajectory,
+        nodes: Nodes,
+        commit: Callable[[Solved, bool], None],
+    ) -> None:
+        self._context = context
+        self._trajectory = trajectory
+        self._nodes = nodes
+        self._commit = commit
+        self._has_warned = False
+
+    @property
+    def fraction(self) -> float:
+        """How much of the work is done."""
+        return self._nodes.index(self._trajectory.stepper.t) / (len(self._nodes.times) - 1)
+
+    def attempt(self) -> bool:
+        """Solve the step to the next node. Collective."""
+        equation = self._context.equation
+        stepper = self._trajectory.stepper
+        end = float(self._nodes.times[self._nodes.index(stepper.t) + 1])
+        step, norms = self._trajectory.solve(end)
+        span = step.span
+        if not np.isfinite(norms.size + norms.jump).all():
+            in_time = np.array(list(span.matrices.values()))
+            cause = why_not_finite(equation.comm, span.origin, step.source, in_time)
+            raise in_step(SolveError(cause), span.start, span.end)
+        rate = 0.0
+        if equation.traits.may_grow and norms.size[0].any():
+            rate = growth_rate(stepper, step, 1 / equation.end)
+        # From about there on, a step turns growth into decay.
+        if rate > span.rate and not self._has_warned:
+            self._has_warned = True
+            self._context.warn(
+                f"The steps are too long to follow what grows: from t = {span.start:.6g} to "
+                f"{span.end:.6g} a disturbance would double {rate * span.length / np.log(2):.2g} "
+                "times. The solution may stay on an unstable state that it should leave. Take "
+                "more steps, or set a tolerance (Adaptive) instead."
+            )
+        self._solved = Solved(step, norms, rate)
+        return True
+
+    def accept(self) -> str:
+        """Commit it. Collective."""
+        self._commit(self._solved, True)
+        del self._solved
+        return FIXED

@@ -1,0 +1,25 @@
+"""Linear forms as vectors of the unknowns."""
+
+import numpy as np
+from dolfinx import fem, la
+
+from .constraints import Constraints
+
+
+class Assembler:
+    """Assembles linear forms into one vector, and counts how often. Collective."""
+
+    def __init__(self, V: fem.FunctionSpace, constraints: Constraints) -> None:
+        self.count = 0
+        self._constraints = constraints
+        self._vector = la.vector(V.dofmap.index_map, V.dofmap.index_map_bs)
+        self._array = self._vector.array
+        self._owned = self._array[: constraints.dofs.size]
+
+    def __call__(self, form: fem.Form) -> np.ndarray:
+        """The vector, valid until the next call."""
+        self.count += 1
+        self._array[:] = 0
+        fem.assemble_vector(self._array, form)
+        self._vector.scatter_reverse(la.InsertMode.add)
+        return self._constraints.restrict(self._owned)

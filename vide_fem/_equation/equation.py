@@ -1,0 +1,225 @@
+"""A problem, assembled: the sum of its terms is the load, under its constraints."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
+
+from .._errors import InputError
+from .._solvers.pencil import Pencil
+from .._space.matrices import Matrix, assemble
+from .._space.parallel import anywhere
+from .._space.problem.problem import Problem
+from .._space.problem.separate import Parts, Separator
+from .._space.problem.spaces import components, fields, is_nodal, positions
+from .._space.problem.terms import unit_mass
+from .._space.problem.values import Interpolant
+from .._time.kernels import smoothness
+from .._time.operators import least_power
+from .assembler import Assembler
+from .boundary_values import BoundaryValues
+from .conservation import Conservation
+from .constraints import Constraints
+from .data import Resolution
+from .free_motions import FreeMotions
+from .load import Load
+from .norms import Fields, Norms
+from .source import Source
+from .terms import Linearisation, LinearTerm
+from .timeline import Timeline
+from .traits import Traits, traits_of
+
+
+class Equation:
+    """All that the engines know of a problem. Its vectors hold the owned unknowns. Collective.
+
+    Attributes:
+        terms: The linear terms: whole derivatives, then A, then those with a kernel.
+        source: The term that depends on the solution in any other way, if there is one.
+        load, boundary: The right side, and the values of the held unknowns, at any time.
+        timeline: What all data do in time.
+        mass: The term of the first derivative, if no other term has a derivative and its diagonal
+            is positive. The equation then has the paper's form.
+        unit_mass: The matrix of the L2 product, on all dofs.
+    """
+
+    def __init__(
+        self, problem: Problem, resolution: Resolution, warn: Callable[[str], None]
+    ) -> None:
+        self.problem = problem
+        self.end = resolution.end
+        self.constraints = constraints = Constraints(problem)
+        self.layout = constraints.layout
+        self.comm = self.layout.comm
+        self.terms, self.unit_mass = _assemble_terms(problem, constraints)
+        self.operators = [term.operator for term in self.terms]
+        self.kernels = [x.kernel for x in self.operators if x.kernel is not None]
+        field_of_dofs, count = fields(problem.V)
+        self.fields = Fields(self.comm, constraints.select(field_of_dofs), count)
+        self.mass = self._only_derivative()
+        self.reduced_unit_mass = constraints.reduce(self.unit_mass)
+        leading_mass = self.mass.matrix.diagonal if self.mass else None
+        self.norms = Norms(self.terms, self.reduced_unit_mass, self.fields, leading_mass, self.end)
+
+        self.initial = self._start("u0", problem.u0)
+        self.initial_rate = np.zeros(self.layout.size)
+        if problem.v0 is not None:
+            self.initial_rate = self._start("v0", problem.v0)
+            self._check_rate(warn)
+
+        self.assembler = Assembler(problem.V, constraints)
+        self.boundary = BoundaryValues(problem, constraints, resolution)
+        separator = Separator(problem.t, problem._u)
+        parts = Parts() if problem._source is None else separator.form(problem._source)
+        self.load = Load(problem, parts, self.assembler, self.norms, resolution)
+        self.source = None
+        if parts.nonlinear is not None:
+            shared = (self.assembler, constraints, self.norms, self.initial, resolution)
+            self.source = Source(problem, parts.nonlinear, *shared)
+        self.timeline = Timeline(self.terms, self.source, self.load, self.boundary, self.norms)
+        self.conservation = None
+        if self.mass and not self.source and is_nodal(problem.V):
+            self.conservation = Conservation(self.terms, self.components, constraints.held)
+
+    @functools.cached_property
+    def traits(self) -> Traits:
+        """What kind of system the terms make. One that has no solution is refused here."""
+        return traits_of(self._linearised(), self.fields, self.constraints.free, self.end)
+
+    @functools.cached_property
+    def free_motions(self) -> FreeMotions | None:
+        """What no term resists, unless every unknown has a mass."""
+        if not anywhere(self.comm, not self.norms.inertia(1 / self.end).all()):
+            return None
+        nodal = is_nodal(self.problem.V)
+        return FreeMotions(
+            self.problem.V,
+            self._linearised(),
+            self.constraints,
+            self.fields,
+            self.reduced_unit_mass,
+            (self.components, self.positions) if nodal else None,
+            self.end,
+        )
+
+    @functools.cached_property
+    def pencil(self) -> Pencil:
+        """What the solvers are told."""
+        motions = self.free_motions
+        return Pencil(
+            layout=self.layout,
+            matrices=[term.matrix for term in self.terms],
+            held=self.constraints.held,
+            varying=None if self.source is None else self.source.keys,
+            orders=[x.order for x in self.operators],
+            masses=self.norms.masses,
+            norm=self.norms.solution,
+            residual_norm=self.norms.residual,
+            field=self.fields.of,
+            fields=self.fields.count,
+            has_energy=self.fields.count == 1 or self.mass is not None,
+            dimension=self.problem.V.mesh.topology.dim,
+            nodes=self._displaced_nodes,
+            pinned=motions.pinned if motions else np.zeros(0, dtype=int),
+            springs=motions.springs if motions else np.zeros((len(self.terms), 0)),
+        )
+
+    @functools.cached_property
+    def components(self) -> np.ndarray:
+        """In a nodal space, the component of which each unknown is a value."""
+        return self.constraints.select(components(self.problem.V)[: self.constraints.dofs.size])
+
+    @property
+    def positions(self) -> np.ndarray:
+        """In a nodal space, the point of each unknown, of shape (unknowns, 3)."""
+        dofs = self.constraints.dofs
+        points = np.repeat(positions(self.problem.V), dofs.block, axis=0)[: dofs.size]
+        return self.constraints.select(points.T).T
+
+    @functools.cached_property
+    def offset(self) -> np.ndarray:
+        """At each unknown, the mean of u0 over its field."""
+        volumes = self.norms.volumes
+        total, volume = self.fields.sums(np.array([volumes * self.initial, volumes]))
+        return (total / volume)[self.fields.of]
+
+    @property
+    def smoothness(self) -> float:
+        """The ``alpha`` for which the solution is no rougher than ``t^(1 + alpha)`` at first."""
+        if self.mass:
+            return smoothness(self.kernels)
+        return least_power(self.operators, self.fields.count) - 1
+
+    def gains(self, rate: float) -> np.ndarray:
+        """About the factor of each linear term's matrix, for a solution that varies at a rate."""
+        return np.array([operator.gain(rate) for operator in self.operators])
+
+    def _linearised(self) -> list[Linearisation]:
+        """The linear terms, and as one more the source at a typical state."""
+        fixed = [Linearisation(term.operator, term.matrix, True) for term in self.terms]
+        return fixed if self.source is None else [*fixed, *self.source.typical()]
+
+    def _only_derivative(self) -> LinearTerm | None:
+        first, *others = self.terms
+        diagonal = first.matrix.diagonal
+        if self.problem.terms is None:
+            signs = np.array([diagonal > 0, diagonal <= 0, diagonal < 0])
+            positive, rest, negative = self.fields.sums(signs)
+            if np.any(positive * rest + negative) or not positive.any():
+                raise InputError(
+                    "mass must be positive on the whole mesh, and is zero or negative at some "
+                    "dofs. Check the capacity in every region, and that no vertex rule meets "
+                    "degree 2. For a part with no mass, give terms=[(Derivative(1), form)] instead."
+                )
+        is_first_derivative = first.operator.derivative == 1 and first.operator.kernel is None
+        if not is_first_derivative or any(term.operator.derivative for term in others):
+            return None
+        return None if anywhere(self.comm, np.any(diagonal <= 0)) else first
+
+    def _start(self, name: str, value: object) -> np.ndarray:
+        function = fem.Function(self.problem.V)
+        Interpolant(name, value, self.problem.V).write(function)
+        values = function.x.array[: self.constraints.dofs.size].copy()
+        if anywhere(self.comm, not np.isfinite(values).all()):
+            raise InputError(f"{name} is NaN or infinite at some dofs. Check it on the whole mesh.")
+        return self.constraints.select(values)
+
+    def _check_rate(self, warn: Callable[[str], None]) -> None:
+        accelerated = np.zeros(self.layout.size, dtype=bool)
+        for term in self.terms:
+            if term.operator.derivative == 2:
+                accelerated |= term.matrix.diagonal != 0
+        given, felt = self.fields.sums(np.array([self.initial_rate != 0, accelerated]))
+        for field in np.flatnonzero((given > 0) & (felt == 0)).tolist():
+            warn(
+                f"v0{self.fields.name(field)} has no effect: no term of an order above 1 acts on "
+                "it. Give 0 for it, or check the forms."
+            )
+
+    def _displaced_nodes(self) -> np.ndarray | None:
+        V = self.problem.V
+        block = self.layout.block
+        if not (is_nodal(V) and 1 < block == V.mesh.geometry.dim):
+            return None
+        return self.positions[::block, :block]
+
+
+def _assemble_terms(problem: Problem, constraints: Constraints) -> tuple[list[LinearTerm], Matrix]:
+    """The terms and the unit mass. Equal forms are assembled once."""
+    terms: list[LinearTerm] = []
+
+    def twin_of(*forms: ufl.Form) -> LinearTerm | None:
+        return next((term for term in terms if any(map(term.form.equals, forms))), None)
+
+    for given in problem._terms:
+        if twin := twin_of(given.form):
+            terms.append(LinearTerm(given.operator, twin.matrix, given.form, twin.dof_matrix))
+        else:
+            matrix = assemble(given.name, given.form, problem.V, constraints.dofs)
+            terms.append(LinearTerm(given.operator, constraints.reduce(matrix), given.form, matrix))
+    plain = unit_mass(problem.V)
+    twin = twin_of(plain, remove_complex_nodes(plain))  # The second is as u * v * dx is written.
+    return terms, twin.dof_matrix if twin else assemble("mass", plain, problem.V, constraints.dofs)

@@ -1,0 +1,71 @@
+"""All that a solver is told about the systems that it solves."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+
+from .._space.matrices import Layout, Matrix
+from .._space.parallel import summed
+
+
+class WeightedNorm:
+    """The root of the sum of weights times squares, over all entries of an array. Collective."""
+
+    def __init__(self, comm: MPI.Comm, weights: np.ndarray) -> None:
+        self.weights = weights
+        self.comm = comm
+
+    def __call__(self, values: np.ndarray) -> float:
+        square = np.vdot(values * self.weights, values)
+        if self.comm.size > 1:
+            square = summed(self.comm, np.array([square]))[0]
+        return math.sqrt(square)
+
+
+@dataclass(frozen=True, eq=False)
+class Pencil:
+    """Fixed matrices K_j, whose combinations ``sum_j c_j K_j`` are to be inverted.
+
+    Attributes:
+        held: The unknowns that are given. Solutions and residuals are 0 there.
+        varying: The keys of one more matrix, whose entries change, if there is one: a Jacobian.
+        orders: For each K_j, the power of the rate with which its coefficient grows.
+        masses: For each j whose matrix is a mass somewhere, its diagonal there and 0 elsewhere.
+        norm, residual_norm: Of an error, and of a residual by the change that it causes.
+        field, fields: The field of each unknown, and their number.
+        has_energy: Whether the combinations are near enough to definite for a projection.
+        dimension: That of the mesh.
+        nodes: Gives the coordinates of the nodes if the unknowns are displacements, else None.
+        pinned, springs: Unknowns at which a spring makes the combinations regular, and its
+            stiffness in each K_j, of shape (matrices, pinned). The springs carry no force.
+    """
+
+    layout: Layout
+    matrices: Sequence[Matrix]
+    held: np.ndarray
+    varying: np.ndarray | None
+    orders: Sequence[float]
+    masses: dict[int, np.ndarray]
+    norm: WeightedNorm
+    residual_norm: WeightedNorm
+    field: np.ndarray
+    fields: int
+    has_energy: bool
+    dimension: int
+    nodes: Callable[[], np.ndarray | None]
+    pinned: np.ndarray
+    springs: np.ndarray
+
+    @property
+    def comm(self) -> MPI.Comm:
+        """The ranks that share the unknowns."""
+        return self.layout.comm
+
+    @property
+    def symmetric(self) -> bool:
+        """Whether all fixed matrices are."""
+        return all(K.symmetric for K in self.matrices)
