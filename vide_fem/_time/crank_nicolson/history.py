@@ -8,7 +8,7 @@ from scipy import special
 
 from ..exponentials import Exponentials
 from ..kernels import Kernel, check_consistent
-from .weights import own_weights, past_weights
+from .weights import PastWeights, own_weights, past_weights
 
 _BLOCK = 12  # Steps between two passes over the modes.
 _COLUMNS = 1024  # Entries of each vector that one pass keeps in cache.
@@ -29,6 +29,7 @@ class History:
     ) -> None:
         self._kernels, self._damping = kernels, damping
         self._sums = None if error is None else Exponentials(kernels, error)
+        self._past_weights = PastWeights(kernels, error)
         self._times = [0.0]  # Ends of the recent steps, after the time at which the modes stand.
         self._recent = np.empty((_BLOCK + 1, size))
         self._modes = np.zeros((len(self._sums.rates) if self._sums else 0, size))
@@ -102,7 +103,7 @@ class History:
         n = i + count
         self._weights = np.zeros((len(ends), len(self._kernels), len(k)))
         if len(n):
-            weights = past_weights(self._kernels, times[n] - times[p + 1], k[n], k[p])
+            weights = self._past_weights(times[n] - times[p + 1], k[n], k[p])
             if self._damping:
                 weights *= np.exp(-self._damping * (times[n + 1] - times[p + 1]))
             self._weights[i, :, p] = weights.T

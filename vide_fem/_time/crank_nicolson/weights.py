@@ -21,6 +21,7 @@ from ..kernels import Kernel, TemperedKernel, as_prony, tempering_rate
 
 # Ten Gauss points give 1e-15 on a panel that is no longer than its distance from 0.
 _POINTS, _WEIGHTS = special.roots_sh_legendre(10)
+_MOST_KEPT = 10_000  # Pairs of steps. A graded grid repeats none.
 
 
 def own_weights(kernels: Sequence[Kernel], k: np.ndarray) -> np.ndarray:
@@ -47,6 +48,35 @@ def past_weights(
     if tempered:
         result[list(tempered)] = _of_tempered_kernels(list(tempered.values()), gap, a, b)
     return result / k_n
+
+
+class PastWeights:
+    """`past_weights` for one run, to a relative ``error``, or to rounding if that is None.
+
+    A kernel with no closed form takes thousands of values for one weight. Steps of equal length
+    ask for the same weights again, but for the rounding of their times, so those are kept.
+    """
+
+    def __init__(self, kernels: Sequence[Kernel], error: float | None) -> None:
+        self._kernels = kernels
+        dear = any(type(x) is not TemperedKernel and not as_prony(x) for x in kernels)
+        # The number of levels in an octave to which lengths are rounded, or 0 to keep nothing.
+        self._levels = 100 / error if dear and error is not None and error > 1e-11 else 0.0
+        self._kept: dict[tuple[float, ...], np.ndarray] = {}
+
+    def __call__(self, gap: np.ndarray, k_n: np.ndarray, k_p: np.ndarray) -> np.ndarray:
+        """c_np for pairs of steps that lie ``gap`` apart: a row for each kernel."""
+        if not self._levels:
+            return past_weights(self._kernels, gap, k_n, k_p)
+        if len(self._kept) > _MOST_KEPT:
+            self._kept = {}
+        fraction, exponent = np.frexp(np.column_stack([gap, k_n, k_p]))
+        rounded = np.ldexp(np.rint(fraction * self._levels) / self._levels, exponent)
+        pairs = list(map(tuple, rounded.tolist()))
+        if new := [pair for pair in dict.fromkeys(pairs) if pair not in self._kept]:
+            weights = past_weights(self._kernels, *np.transpose(new))
+            self._kept.update(zip(new, weights.T, strict=True))
+        return np.transpose([self._kept[pair] for pair in pairs])
 
 
 def _of_tempered_kernels(
