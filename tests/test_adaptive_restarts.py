@@ -4,6 +4,7 @@ import vide_fem as vf
 
 import mpmath
 import pytest
+import ufl
 
 from helpers import Space
 
@@ -26,3 +27,34 @@ def test_curvatures_that_cancel_do_not_pass_a_long_first_step(alpha, reaction, m
     for t in times:
         exact = mpmath.invertlaplace(lambda z: 1 / (z + reaction + memory * (z + 1) ** -alpha), t)
         assert result.at(t).mean() == pytest.approx(float(exact), abs=2 * tol)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("when", [0.0, 0.5])
+def test_the_solution_follows_a_wall_as_soon_as_that_has_jumped(when):
+    s = Space([2])
+    wall = ufl.conditional(s.t > s.number(when), 1.0, 0.0)
+    problem = s.problem(memory=[], u0=0.0, bcs=[vf.Dirichlet(wall)])
+    lags = [1e-9, 1e-4, 0.1]
+    times = [when, *(when + lag for lag in lags)]
+    before, *after = vf.solve(problem, vf.Adaptive(1.0, 1e-3), scheme=CN, save_at=times).saved
+    assert before.probe([0.0]) == 0
+    for lag, state in zip(lags, after, strict=True):
+        # The one free dof has the mass 1/3 and the stiffness 4. The walls' mass pulls it to -1/2.
+        expected = [1.0, 1 - 1.5 * float(mpmath.exp(-12 * lag))]
+        assert state.probe([[0.0], [0.5]]) == pytest.approx(expected, abs=3e-3)
+
+
+def test_each_step_is_counted_under_the_limit_that_set_it():
+    s = Space([2])
+
+    def usual_limit(max_step):
+        problem = s.problem(memory=[])
+        stats = vf.solve(problem, vf.Adaptive(0.2, 1e-3, max_step=max_step), scheme=CN).stats
+        assert sum(stats.limits.values()) == stats.steps
+        return max(stats.limits, key=stats.limits.get)
+
+    assert usual_limit(1e-3) == "max_step"
+    assert usual_limit(None) == "curvature"
+    pulse = s.problem(memory=[], f=1e3 * ufl.exp(-1e6 * (s.t - 0.5) ** 2) * s.v * ufl.dx)
+    assert "data" in vf.solve(pulse, vf.Adaptive(1.0, 1e-2), scheme=CN).stats.limits

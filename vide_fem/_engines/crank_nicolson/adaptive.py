@@ -25,6 +25,7 @@ _DATA_SHARE = 0.25  # Of the threshold, by which the data may stray from a strai
 _LENIENCE = 0.4  # A pulse with this much of that, as a part of the whole input, may pass.
 _RINGING = 5  # Swings in a row that are taken for ringing.
 _PATIENCE = 200  # Steps that get nowhere, after which the run is given up.
+_CURVATURE = "curvature"
 _SAVED = ("level", "origin", "restart", "damp", "peak", "swings", "stalled")
 
 
@@ -49,6 +50,7 @@ class Controller:
         self._widest = max(0, math.ceil(-2 * math.log2(longest)))
         self._level, self._origin = self._widest, 0.0
         self._restart, self._damp = True, False
+        self._limit = ""  # What has last set the level, unless that is the widest.
         self._cuts = 0  # Of the coming step.
         self._peak = 0.0  # The curvature, which is forgotten only gradually.
         self._swings = self._stalled = 0
@@ -66,6 +68,16 @@ class Controller:
     def damping(self) -> bool:
         """Whether the coming step is there to stop ringing."""
         return self._damp
+
+    @property
+    def limit(self) -> str:
+        """The name of what has set the length of the step that was tried last."""
+        step = self._tried[0][0]
+        if step.end in self._stops and step.end - step.start < self._length() / 1.05:
+            return "end of the run" if step.end == self.end else "breakpoint"
+        if self._level > self._widest:
+            return self._limit or _CURVATURE
+        return "max_step" if self._length() * math.sqrt(2) > self._max_step else "longest step"
 
     def completed(self, piece: Piece) -> Piece:
         """The last step, with a line that starts after the jump, if a boundary value made one."""
@@ -89,12 +101,14 @@ class Controller:
             if forced or self._resolves_data(t, upcoming[0]):
                 break
             self._level += 1
+            self._limit = "data"
         try:
             step, slope, bend = self._differences(upcoming, origin)
         except SolveError:
             if forced or (self._scale is None and self._cuts > 3):
                 raise
             excess = 16.0
+            self._limit = "failed solve"
         else:
             # An oscillation has no curvature where it is fastest, and errs there no less.
             curvature = self._relative(bend)
@@ -105,6 +119,7 @@ class Controller:
             if excess <= _ACCEPTED or forced:
                 self._tried = (step, slope, bend, curvature), forced, excess > _ACCEPTED
                 return True
+            self._limit = _CURVATURE
         self._level += min(math.ceil(math.log2(excess) * (1 + (self._cuts > 0) / 2)), 12)
         self._cuts += 1
         return False
@@ -127,7 +142,7 @@ class Controller:
     def save(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """Plain data, and arrays with a column for each dof, from which to `restore`."""
         data = {name: getattr(self, f"_{name}") for name in _SAVED}
-        data["followed_jump"] = self._followed_jump
+        data |= {"followed_jump": self._followed_jump, "limit": self._limit}
         return {"end": self.end, **data}, {"differences": np.array([self._slope, self._bend])}
 
     def restore(self, data: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
@@ -135,6 +150,7 @@ class Controller:
         if "level" in data:
             for name in _SAVED:
                 setattr(self, f"_{name}", data[name])
+            self._limit = data.get("limit", "")
             self._followed_jump = data.get("followed_jump", False)
             self._level += round(2 * math.log2(self.end / data["end"]))
             self._level = max(self._level, self._widest)
@@ -198,6 +214,7 @@ class Controller:
         elif excess < 0.45:
             rise = 3 if excess < 0.1 else math.floor(math.log2(0.9 / excess))
             self._level = max(self._level - rise, self._widest)
+        self._limit = "growth of the step" if excess < 0.05 else _CURVATURE
 
     def _follow_jump(self, t: float, shortest: float, stop: float) -> np.ndarray | None:
         """The solution an instant after a boundary value has jumped at ``t``. None if none has."""

@@ -50,6 +50,7 @@ class CrankNicolsonEngine(Engine):
 
     def accept(self) -> str:
         self._context.stats.damping_steps += self._control.damping
+        limit = self._control.limit if isinstance(self._control, Controller) else FIXED
         self._control.accept()
         if (
             self._calibration
@@ -59,12 +60,13 @@ class CrankNicolsonEngine(Engine):
             self._context.warn(
                 "Adaptive could not confirm its error. Compare with a run at a smaller tol."
             )
-        return "curvature" if isinstance(self._grid, Adaptive) else FIXED
+        return limit
 
     def piece(self) -> Piece:
         stepper = self._stepper
         first = stepper.past[-2 if stepper.n else -1].values
-        return Piece(stepper.n, stepper.last.start, stepper.t, first, stepper.U)
+        piece = Piece(stepper.n, stepper.last.start, stepper.t, first, stepper.U)
+        return self._control.completed(piece) if isinstance(self._control, Controller) else piece
 
     def flux(self, flux: Flux, t: float, dofs: np.ndarray) -> np.ndarray | None:
         """From the means over the last two steps, along a straight line."""
