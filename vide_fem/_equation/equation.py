@@ -5,18 +5,17 @@ from collections.abc import Callable
 
 import numpy as np
 import ufl
-from dolfinx import fem
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from .._errors import InputError
 from .._solvers.pencil import Pencil
 from .._space.matrices import Matrix, assemble
 from .._space.parallel import anywhere
+from .._space.problem.initial import initial_values
 from .._space.problem.problem import Problem
 from .._space.problem.separate import Parts, Separator
 from .._space.problem.spaces import components, fields, is_nodal, positions
 from .._space.problem.terms import unit_mass
-from .._space.problem.values import Interpolant
 from .._time.kernels import smoothness
 from .._time.operators import least_power
 from .assembler import Assembler
@@ -64,10 +63,8 @@ class Equation:
         leading_mass = self.mass.matrix.diagonal if self.mass else None
         self.norms = Norms(self.terms, self.reduced_unit_mass, self.fields, leading_mass, self.end)
 
-        self.initial = self._start("u0", problem.u0)
-        self.initial_rate = np.zeros(self.layout.size)
+        self.initial, self.initial_rate = initial_values(problem, constraints)
         if problem.v0 is not None:
-            self.initial_rate = self._start("v0", problem.v0)
             self._check_rate(warn)
 
         self.assembler = Assembler(problem.V, constraints)
@@ -80,6 +77,7 @@ class Equation:
             shared = (self.assembler, constraints, self.norms, self.initial, resolution)
             self.source = Source(problem, parts.nonlinear, *shared)
         self.timeline = Timeline(self.terms, self.source, self.load, self.boundary, self.norms)
+        self.timeline.warn_of_singularities(resolution.roughness, warn)
         self.conservation = None
         if self.mass and not self.source and is_nodal(problem.V):
             self.conservation = Conservation(self.terms, self.components, constraints.held)
@@ -178,14 +176,6 @@ class Equation:
         if not is_first_derivative or any(term.operator.derivative for term in others):
             return None
         return None if anywhere(self.comm, np.any(diagonal <= 0)) else first
-
-    def _start(self, name: str, value: object) -> np.ndarray:
-        function = fem.Function(self.problem.V)
-        Interpolant(name, value, self.problem.V).write(function)
-        values = function.x.array[: self.constraints.dofs.size].copy()
-        if anywhere(self.comm, not np.isfinite(values).all()):
-            raise InputError(f"{name} is NaN or infinite at some dofs. Check it on the whole mesh.")
-        return self.constraints.select(values)
 
     def _check_rate(self, warn: Callable[[str], None]) -> None:
         accelerated = np.zeros(self.layout.size, dtype=bool)

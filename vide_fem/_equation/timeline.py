@@ -1,6 +1,8 @@
 """What all the data of a problem do in time, for those who choose steps."""
 
-from collections.abc import Sequence
+import functools
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from mpi4py import MPI
@@ -21,6 +23,7 @@ from .terms import LinearTerm
 LOAD, BOUNDARY, COEFFICIENT = "load", "boundary value", "coefficient"
 _POLYNOMIAL = 1e-12  # Data whose higher coefficients are below this are a polynomial.
 _BLIND = 1e-3  # The effect of a coefficient is unknown, so its integral must be this much closer.
+_NOTICED = 5  # Times the share of an integral that rough data may lose: about half the tolerance.
 _STEPS = 4096  # Steps that are examined at a time.
 
 
@@ -59,6 +62,37 @@ class Timeline:
         """The functions of time alone in data of these kinds."""
         guides = [course.guide for kind, course in self._courses if kind in kinds]
         return [formula for guide in guides for formula in guide.formulas if formula.varies]
+
+    def warn_of_singularities(self, share: float, warn: Callable[[str], None]) -> None:
+        """Warn where data are infinite at an instant, and a share of their integral is in doubt.
+
+        For data that move, that shows only when the run gets there.
+        """
+        warned: set[str] = set()
+
+        def report(kind: str, t: float, lost: float) -> None:
+            if not lost > _NOTICED * share or kind in warned:
+                return
+            warned.add(kind)
+            doubt = "seems to have no integral there, so the solution after it means nothing"
+            if lost < math.inf:
+                doubt = f"{lost:.0e} or more of its integral is too near that instant to be found"
+            warn(
+                f"A {kind} is singular at t = {t:.9g}, and {doubt}. Smooth it over a short time. "
+                "An integrable power is exact only as a function of t alone, times a form in "
+                "which neither t nor u stands."
+            )
+
+        for kind, course in self._courses:
+            if isinstance(course, Panels):
+                course.on_loss = functools.partial(report, kind)
+                continue
+            guide = course.guide
+            for singular in guide.surveyed(guide.end).singularities:
+                whole = guide.typical[singular.curve] * guide.end + abs(singular.integral)
+                # A coefficient multiplies the solution, which may vanish where it has no integral.
+                lost = singular.unseen if kind == COEFFICIENT else singular.error
+                report(kind, singular.time, lost / whole)
 
     def change(self, t: float) -> None:
         """Take up Constants and Functions that were changed at time ``t``."""

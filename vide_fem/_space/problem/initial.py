@@ -1,4 +1,4 @@
-"""The dofs of the initial value and the initial rate."""
+"""The unknowns of the initial value and the initial rate."""
 
 from typing import Any
 
@@ -11,16 +11,16 @@ from ..parallel import anywhere, warn_once
 from .jumps import jumps
 from .problem import Problem
 from .projection import project
-from .spaces import owned
+from .spaces import Unknowns, owned
 from .terms import unit_mass
 from .values import Interpolant
 
 
-def initial_values(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
-    """The owned dofs of ``u0`` and of ``v0``. The problem's clocks must show 0. Collective."""
+def initial_values(problem: Problem, unknowns: Unknowns) -> tuple[np.ndarray, np.ndarray]:
+    """The unknowns of ``u0`` and of ``v0``. The problem's clocks must show 0. Collective."""
     V = problem.V
-    rate = np.zeros(owned(V)) if problem.v0 is None else _dofs("v0", problem.v0, problem)
-    value = _dofs("u0", problem.u0, problem)
+    rate = None if problem.v0 is None else _start("v0", problem.v0, problem, unknowns)
+    value = _start("u0", problem.u0, problem, unknowns)
     for what, name, given in (("value", "u0", problem.u0), ("rate", "v0", problem.v0)):
         if not isinstance(given, ufl.Form) and jumps(given, V, problem.t):
             warn_once(
@@ -30,18 +30,18 @@ def initial_values(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
                 f"project it instead, give the linear form inner({name}, v) * dx as {name}, or in "
                 "a case set project_initial = true under [equation].",
             )
-    return value, rate
+    return value, np.zeros_like(value) if rate is None else rate
 
 
-def _dofs(name: str, value: Any, problem: Problem) -> np.ndarray:
+def _start(name: str, value: Any, problem: Problem, unknowns: Unknowns) -> np.ndarray:
     V = problem.V
     if isinstance(value, ufl.Form):
         mass = unit_mass(V) if problem._projection_mass is None else problem._projection_mass
-        dofs = project(value, mass, V, problem.t)
+        values = project(value, mass, V, problem.t, unknowns)
     else:
         u = fem.Function(V)
         Interpolant(name, value, V).write(u)
-        dofs = u.x.array[: owned(V)].copy()
-    if anywhere(V.mesh.comm, not np.isfinite(dofs).all()):
+        values = unknowns.select(u.x.array[: owned(V)].copy())
+    if anywhere(V.mesh.comm, not np.isfinite(values).all()):
         raise InputError(f"{name} is NaN or infinite at some dofs. Check it on the whole mesh.")
-    return dofs
+    return values

@@ -10,7 +10,7 @@ from ..jit import compile_form
 from ..parallel import anywhere, largest, summed
 from .formulas import entities_of
 from .separate import with_quadrature_degrees
-from .spaces import fields, owned
+from .spaces import Unknowns, fields, owned
 from .variables import CornerValues, Variables
 
 # By dimension, the degree of a Gauss rule with 500 to 2,000 points, for cells that a jump cuts.
@@ -21,9 +21,9 @@ _ITERATIONS = 10_000  # Lagrange elements take under 200 on any mesh, and edge e
 
 
 def project(
-    form: ufl.Form, mass: ufl.Form, V: fem.FunctionSpace, t: fem.Constant | None
+    form: ufl.Form, mass: ufl.Form, V: fem.FunctionSpace, t: fem.Constant | None, unknowns: Unknowns
 ) -> np.ndarray:
-    """The owned dofs of the ``w`` in ``V`` with ``mass(w, v) = form(v)`` for all ``v``. Collective.
+    """The unknowns of the ``w`` in ``V`` with ``mass(w, v) = form(v)`` for all ``v``. Collective.
 
     They are NaN if the form is not finite.
     """
@@ -32,11 +32,12 @@ def project(
     for part in (*whole, *cut):
         fem.assemble_vector(load.array, compile_form(part))
     load.scatter_reverse(la.InsertMode.add)
-    if anywhere(V.mesh.comm, not np.isfinite(load.array[: owned(V)]).all()):
-        return np.full(owned(V), np.nan)
+    right = unknowns.restrict(load.array[: owned(V)])
+    if anywhere(V.mesh.comm, not np.isfinite(right).all()):
+        return np.full(len(right), np.nan)
     matrix = fem.assemble_matrix(compile_form(mass))
     matrix.scatter_reverse()
-    return _conjugate_gradients(matrix, load.array[: owned(V)], V)
+    return _conjugate_gradients(matrix, right, V, unknowns)
 
 
 def split_at_jumps(
@@ -95,7 +96,7 @@ def _may_jump(
 
 
 def _conjugate_gradients(
-    matrix: la.MatrixCSR, load: np.ndarray, V: fem.FunctionSpace
+    matrix: la.MatrixCSR, load: np.ndarray, V: fem.FunctionSpace, unknowns: Unknowns
 ) -> np.ndarray:
     """Solve with a mass matrix, until rounding is all that is left in each field. Collective.
 
@@ -103,11 +104,11 @@ def _conjugate_gradients(
     """
     comm = V.mesh.comm
     rows = matrix.to_scipy()
-    diagonal = rows.diagonal()
+    diagonal = unknowns.restrict(rows.diagonal())
     field, count = fields(V)
-    members = [field == i for i in range(count)]
+    members = [unknowns.select(field) == i for i in range(count)]
     ghosted = la.vector(matrix.index_map(1), matrix.block_size[1])
-    direction = ghosted.array[: len(load)]
+    direction = np.zeros_like(load)
     solution = np.zeros_like(load)
     residual = load.copy()
     previous = np.inf
@@ -120,8 +121,9 @@ def _conjugate_gradients(
         product = summed(comm, np.array([residual @ scaled]))[0]
         direction *= product / previous
         direction += scaled
+        ghosted.array[: owned(V)] = unknowns.expand(direction)
         ghosted.scatter_forward()
-        image = rows @ ghosted.array
+        image = unknowns.restrict(rows @ ghosted.array)
         length = product / summed(comm, np.array([direction @ image]))[0]
         solution += length * direction
         residual -= length * image

@@ -2,11 +2,25 @@
 
 import math
 from collections.abc import Iterator
+from typing import Protocol
 
 import numpy as np
 from dolfinx import fem
 
 from ..compat import collapsed
+
+
+class Unknowns(Protocol):
+    """How the owned dofs follow from fewer unknowns, ``u = P x``, as on a periodic boundary."""
+
+    def expand(self, unknowns: np.ndarray) -> np.ndarray:
+        """``P x``."""
+
+    def select(self, values: np.ndarray) -> np.ndarray:
+        """The unknowns among values at the dofs."""
+
+    def restrict(self, residual: np.ndarray) -> np.ndarray:
+        """``P^T r``."""
 
 
 def owned(V: fem.FunctionSpace) -> int:

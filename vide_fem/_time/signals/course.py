@@ -85,7 +85,7 @@ class Course(abc.ABC):
         before = np.cumsum(integral[:, -1:], axis=0) - integral[:, -1:]
         integral += before - before[first[step]]
         distance, impulse = (
-            np.sqrt(np.maximum.reduceat(np.sum(x.reshape(shape) ** 2, axis=3).max(axis=1), first))
+            np.maximum.reduceat(_norms(x.reshape(shape)).max(axis=1), first)
             for x in (rest, integral)
         )
         return distance, impulse * np.diff(times)[:, None]
@@ -95,6 +95,11 @@ def spectrum(sizes: np.ndarray, relative_to: np.ndarray) -> np.ndarray:
     """For each degree, along the last axis, the largest coefficient from that degree on."""
     falling = np.maximum.accumulate(np.nan_to_num(sizes)[..., ::-1], axis=-1)[..., ::-1]
     return np.minimum(falling / (relative_to[..., None] + 1e-300), 1.0).astype(np.float32)
+
+
+def _norms(x: np.ndarray) -> np.ndarray:
+    """Along the last axis. A number beside a singularity may be too large to be squared."""
+    return np.abs(x[..., 0]) if x.shape[-1] == 1 else np.hypot.reduce(x, axis=-1)
 
 
 def _rules(times: np.ndarray, edges: np.ndarray, count: int) -> tuple[np.ndarray, ...]:

@@ -70,8 +70,26 @@ class Curves(Course):
         points, s, weights, first = self.quadrature(times, degree)
         lengths = np.repeat(np.diff(times), np.diff(first, append=len(s)))[:, None]
         weighted = np.swapaxes(weight(s, lengths) * weights[..., None], 1, 2)
+        values = sample(self.formulas, points)
+        if self.surveyed(times[-1]).singularities:
+            self._restore_singular_parts(times, weights, values)
         with np.errstate(invalid="ignore"):
-            return np.add.reduceat(weighted @ sample(self.formulas, points), first)
+            return np.add.reduceat(weighted @ values, first)
+
+    def _restore_singular_parts(
+        self, times: np.ndarray, weights: np.ndarray, values: np.ndarray
+    ) -> None:
+        """Shift the ``values`` (piece, point, formula) at the points of `quadrature`, so that the
+        pieces of steps beside a singularity have their true integrals."""
+        cuts = np.union1d(times, self.panels(times[0], times[-1])[0][1:-1])
+        for singular in self.surveyed(times[-1]).singularities:
+            if singular.error == np.inf:
+                continue
+            pieces, integrals = singular.integrals(cuts)
+            own = np.nan_to_num(values[pieces, :, singular.curve], posinf=0, neginf=0)
+            seen = np.average(own, axis=1, weights=weights[pieces]) if len(pieces) else 0.0
+            lost = integrals / np.diff(cuts)[pieces] - seen
+            values[pieces, :, singular.curve] = own + lost[:, None]
 
     def ramps(self, within: float) -> np.ndarray:
         """The times at which a formula begins to change much, and is done ``within`` that time."""

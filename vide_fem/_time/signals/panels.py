@@ -19,6 +19,7 @@ from .curves import Curves
 _FEW_NODES = 6  # Tried first after a panel on which the data were all but straight.
 _KEPT = 2  # Panels whose vectors are held.
 _PROBES = 6  # Pairs of evaluations that tell the size of the data in advance.
+_NEAR_ROUNDING = 16  # Times the least length: on such a panel any tail passes for rounding.
 _SMOOTH = 0.05  # Data are smooth if their coefficients fall by this over the upper degrees.
 
 
@@ -41,6 +42,10 @@ class Panels(Course):
         accuracy: Relative to the variation of the data.
         roughness: Data that jump at each point in turn, as under a moving spot with a sharp edge,
             are resolved only until a panel errs by this share of their whole integral.
+
+    Attributes:
+        on_loss: Is told the time of each panel that is too short to be cut again, and about the
+            share of the whole integral that it gets wrong. That matters at a singularity.
     """
 
     varies = True
@@ -57,6 +62,7 @@ class Panels(Course):
         self._accuracy, self._roughness = accuracy, roughness
         self.typical, self.range = np.zeros((2, 1))
         self.swing: tuple[np.ndarray, float] | None = None
+        self.on_loss: Callable[[float, float], None] = lambda t, share: None
         self._usual: np.ndarray | None = None
         self._first_plan = [0.0, guide.end / 4, False, 0.0]
         self._begin(self._first_plan)
@@ -213,9 +219,12 @@ class Panels(Course):
         self._panels.append(_Panel(start, end, sketch, relative, self._plan))
         self._edges.append(end)
         self._hold(len(self._panels) - 1, vectors)
-        distances = np.linalg.norm(values - self._usual, axis=1)
+        # The probes crowd where panels are short, so beside a singularity their median is huge.
+        distances = np.minimum(*np.linalg.norm([values - self._usual, values], axis=2))
         self.range = np.maximum(self.range, swing)
         area += width * float(distances[1:-1] @ lobatto(count)[1][0, 1:-1])
+        if width <= _NEAR_ROUNDING * least and tail > 1e-4 * swing > 0:
+            self.on_loss(start, swing * width / max(self.typical[0] * span, area, swing * width))
         length = max(width * min(0.95 * factor, 4.0), length if factor > 1.5 else 0.0)
         self._plan = [end, float(length), bool(sizes[_FEW_NODES - 2 :].max() <= allowed), area]
 

@@ -8,7 +8,8 @@ Samples alone can miss a pulse of any size. So a panel is split until two things
   space, the first of these holds on each of some boxes.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,9 +18,11 @@ from ..legendre import inside, lobatto
 from .course import NODES, spectrum
 from .formula import Formula, enclose, parts_of, sample
 from .knots import find_knots, jumps_among
+from .singular import Singularity, pole, singularity
 
 _TAIL = 1e-9  # Gauss rules double the digits, so integrals are right to rounding.
 _IMPULSE = 1e-14  # At a singularity, the share of the whole integral that a panel may get wrong.
+_POOR = 1e-4  # Of a curve's range on a panel: a larger tail is that of no polynomial.
 _NEAR = 0.5  # How near its bounds a part must come, relative to its range,
 _WITNESSES = 3  # and at how many samples, so that no rule on the panel steps over the feature.
 _NEAR_IN_SPACE = 0.9  # A glimpse is enough of what moves: `Panels` resolves what it sees.
@@ -37,8 +40,10 @@ class Survey:
         edges: Of the panels. They include the knots.
         knots, jumps: The times at which some formula is not smooth, and not continuous.
         spectrum: For each panel, as `course.spectrum` gives it, the worst of the curves.
-        swings: The range of each curve on each panel.
+        swings: The range of each curve on each panel, clear of its ends.
         typical, range: Each curve's mean distance from its median, and its whole range.
+        singularities: Where a curve is infinite, with too much of its integral near that instant
+            for the shortest panel. Those instants count as jumps.
     """
 
     edges: np.ndarray
@@ -48,12 +53,60 @@ class Survey:
     swings: np.ndarray
     typical: np.ndarray
     range: np.ndarray
+    singularities: tuple[Singularity, ...] = ()
+
+
+class _Unresolved(NamedTuple):
+    """A panel that is as short as it gets, and the index of a curve that is no polynomial on it."""
+
+    curve: int
+    left: float
+    right: float
 
 
 def survey(curves: list[Formula], moving: list[Formula], start: float, end: float) -> Survey:
     """``curves`` are functions of time alone, and ``moving`` depend on position too."""
     knots = find_knots([*curves, *moving], start, end)
+    found, unresolved = _divide(curves, moving, start, end, knots)
+    if poles := _poles(curves, unresolved, np.union1d([start, end], knots)):
+        knots = np.union1d(knots, poles)
+        found, unresolved = _divide(curves, moving, start, end, knots)
+    singular = _singularities(curves, unresolved, found.edges, np.union1d([start, end], knots))
+    instants = [x.time for x in singular if start < x.time < end]
+    return replace(found, jumps=np.union1d(found.jumps, instants), singularities=singular)
+
+
+def _poles(curves: list[Formula], unresolved: list[_Unresolved], ends: np.ndarray) -> list[float]:
+    """The instants away from ``ends`` at which a curve is infinite, as ``1 / (t - 1)`` is."""
+    found: list[float] = []
+    for curve, left, right in sorted(unresolved, key=lambda panel: panel.left):
+        reach = 4 * (right - left)  # The panels around one instant may all be unresolved.
+        if np.abs(np.append(ends, found[-1:]) - left).min() > reach:
+            found += pole(curves[curve], max(2 * left - right, ends[0]), 2 * right - left)
+    return found
+
+
+def _singularities(
+    curves: list[Formula], unresolved: list[_Unresolved], edges: np.ndarray, ends: np.ndarray
+) -> tuple[Singularity, ...]:
+    """Those on the unresolved panels that touch one of the ``ends`` of smooth stretches."""
+    found = []
+    for curve, left, right in unresolved:
+        stretch = int(ends.searchsorted(left, "right"))
+        first, last = edges.searchsorted(ends[stretch - 1 : stretch + 1])
+        if left == edges[first]:
+            found.append(singularity(curves, curve, left, edges[first + 1 : last + 1]))
+        elif right == edges[last]:
+            found.append(singularity(curves, curve, right, edges[first:last][::-1]))
+    return tuple(x for x in found if x is not None)
+
+
+def _divide(
+    curves: list[Formula], moving: list[Formula], start: float, end: float, knots: np.ndarray
+) -> tuple[Survey, list[_Unresolved]]:
+    """Halve the panels between knots until they hide nothing, or can be no shorter."""
     edges = np.union1d([start, end], knots)
+    unresolved: list[_Unresolved] = []
     left, right, done = edges[:-1], edges[1:], list[tuple[np.ndarray, ...]]()
     pulses = _Pulses([*curves, *moving], left, right)
     usual = _median(curves, start, end)
@@ -68,7 +121,7 @@ def survey(curves: list[Formula], moving: list[Formula], start: float, end: floa
                 )
             width = (right - left)[:, None]
             parts = [_measure(curves, usual, *x) for x in _chunks(left, right, len(curves))]
-            sizes, low, high, mean, broken = map(np.concatenate, zip(*parts, strict=True))
+            sizes, low, high, inner, mean, broken = map(np.concatenate, zip(*parts, strict=True))
             whole, swing = area + np.sum(mean * width, axis=0), np.nan_to_num(high - low)
             noise = 1e-14 * sizes[..., 0] + 8 * np.spacing(right)[:, None] / width * swing
             tail = sizes[..., -2:].max(axis=2) - noise
@@ -78,21 +131,27 @@ def survey(curves: list[Formula], moving: list[Formula], start: float, end: floa
             sought = (broken | pulses.hidden(left, right)) & (width[:, 0] > _NARROWEST * end)
             split = rough.any(axis=1) | sought
             split &= width[:, 0] > np.maximum(1024 * np.spacing(right), 1e-250 * end)
+            # So near a singularity that all of the tail may pass for the rounding of times.
+            excess = sizes[..., -2:].max(axis=2) - 1e-14 * sizes[..., 0]
+            poor = (excess > _POOR * swing) & (excess * width > _IMPULSE * whole)
+            for panel, curve in np.argwhere(poor & ~split[:, None]).tolist():
+                unresolved.append(_Unresolved(curve, float(left[panel]), float(right[panel])))
             area += np.sum((mean * width)[~split], axis=0)
             worst = spectrum(sizes, whole / (end - start) + swing).max(axis=1, initial=0)
-            done.append((left[~split], worst[~split], low[~split], high[~split]))
+            done.append((left[~split], worst[~split], low[~split], high[~split], inner[~split]))
             left, right = _halves(left[split], right[split])
-    lefts, spectra, low, high = map(np.concatenate, zip(*done, strict=True))
+    lefts, spectra, low, high, swings = map(np.concatenate, zip(*done, strict=True))
     order = np.argsort(lefts)
-    return Survey(
+    found = Survey(
         np.append(lefts[order], end),
         knots,
         jumps_among(curves, knots),
         spectra[order],
-        np.nan_to_num(high - low)[order],
+        np.nan_to_num(swings)[order],
         area / (end - start),
         np.nan_to_num(np.fmax.reduce(high) - np.fmin.reduce(low)),
     )
+    return found, unresolved
 
 
 class _Pulses:
@@ -141,8 +200,10 @@ class _Pulses:
 def _measure(
     curves: list[Formula], usual: np.ndarray, left: np.ndarray, right: np.ndarray
 ) -> tuple[np.ndarray, ...]:
-    """For each panel and curve: sizes of the coefficients, the range, the mean distance from
-    ``usual``. And for each panel, whether a curve is undefined on a part of it."""
+    """For each panel and curve: sizes of the coefficients, the least and the largest value, the
+    range at the inner nodes, and the mean distance from ``usual``.
+
+    And for each panel, whether a curve is undefined on a part of it."""
     nodes, transform = lobatto(NODES)
     values = _finite(np.swapaxes(sample(curves, inside(left, right, nodes)), 1, 2))
     undefined = np.isnan(values)
@@ -152,6 +213,7 @@ def _measure(
         np.abs(values @ transform.T),
         np.fmin.reduce(values, axis=2),
         np.fmax.reduce(values, axis=2),
+        np.ptp(values[..., 1:-1], axis=2),
         mean,
         np.any(undefined.any(axis=2) & ~undefined.all(axis=2), axis=1),
     )
