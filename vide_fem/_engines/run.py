@@ -17,7 +17,8 @@ from .._errors import InputError, real
 from .._space.compat import release_ufl_traversers
 from .._space.measure.measure import Measurements
 from .._space.parallel import lasting
-from .._space.problem.problem import Problem, facet_indices
+from .._space.problem.conditions import facet_indices
+from .._space.problem.problem import Problem
 from .._time.grids import Adaptive, Graded, Grid, Replay, end_of, given_times
 from .context import Context
 from .failures import crawling

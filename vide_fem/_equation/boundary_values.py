@@ -1,12 +1,14 @@
 """Dirichlet values at any time."""
 
+from typing import NamedTuple
+
 import numpy as np
 import ufl
 from dolfinx import fem
 
 from .._solvers.pencil import WeightedNorm
 from .._space.parallel import anywhere, warn_once
-from .._space.problem.boundary import held_facets
+from .._space.problem.boundary import held_entities
 from .._space.problem.clock import clocks, reads, set_clocks
 from .._space.problem.formulas import formulas_of
 from .._space.problem.problem import Problem
@@ -24,6 +26,14 @@ _SAMPLED = (
 )
 
 
+class _Part(NamedTuple):
+    """A value, or a factor of one, with the owned dofs that it gives and the cells around them."""
+
+    interpolant: Interpolant
+    dofs: np.ndarray
+    cells: np.ndarray
+
+
 class BoundaryValues(Data):
     """The values at the held unknowns that this rank owns. Collective.
 
@@ -35,20 +45,23 @@ class BoundaryValues(Data):
     def __init__(self, problem: Problem, constraints: Constraints, resolution: Resolution) -> None:
         V = problem.V
         self.held = constraints.held
-        self._dofs = constraints.held_dofs
+        self._constraints = constraints
         self._u = fem.Function(V)
+        self._given = np.zeros(constraints.dofs.size)  # Work space, which is left at 0.
         blocks = V.dofmap.index_map.size_local + V.dofmap.index_map.num_ghosts
         separator = Separator(problem.t)
         curves: list[Formula] = []
         formulas: list[Formula] = []
-        self._fixed: list[tuple[Interpolant, np.ndarray, np.ndarray]] = []
-        self._moving, self._callables = [], list[int]()
-        for i, bc in enumerate(problem._dirichlet):
-            where = np.flatnonzero(constraints.holders == i)
+        self._fixed: list[_Part] = []
+        self._moving: list[_Part] = []
+        self._clocks: list[fem.Constant] = []  # Those of the moving parts.
+        self._callables: list[int] = []  # Their places among the fixed parts.
+        for bc, dofs in zip(problem._dirichlet, constraints.given_dofs, strict=True):
             marked = np.zeros(blocks, dtype=bool)
-            marked[self._dofs[where] // V.dofmap.index_map_bs] = True
+            marked[dofs // V.dofmap.index_map_bs] = True
             cells = np.flatnonzero(marked[V.dofmap.list].any(axis=1)).astype(np.int32)
-            spread, name = bc.component is not None, "A Dirichlet value"
+            spread = bc.component is not None
+            name = "A Dirichlet value"
             factors = [number(1)]
             fixed = [bc.value]
             if isinstance(bc.value, ufl.core.expr.Expr) and clocks(bc.value, problem.t):
@@ -56,30 +69,31 @@ class BoundaryValues(Data):
                 factors, fixed = parts.curves, parts.fixed
                 if parts.moving is not None:
                     moving = Interpolant(name, parts.moving, V, spread)
-                    self._moving.append((moving, clocks(parts.moving, problem.t), where, cells))
-                    facets, dim = held_facets(V, bc), V.mesh.topology.dim - 1
-                    formulas += formulas_of(parts.moving, problem.t, V.mesh, dim, facets)
+                    self._moving.append(_Part(moving, dofs, cells))
+                    self._clocks += clocks(parts.moving, problem.t)
+                    formulas += formulas_of(parts.moving, problem.t, V.mesh, *held_entities(V, bc))
             elif callable(bc.value) and not isinstance(bc.value, ufl.core.expr.Expr):
                 moving = Interpolant(name, bc.value, V, spread)
                 with reads(problem.t) as seen:
                     moving.write(self._u, cells)
                 if anywhere(V.mesh.comm, seen):
                     warn_once(V.mesh.comm, _SAMPLED)
-                    self._moving.append((moving, [problem.t], where, cells))
+                    self._moving.append(_Part(moving, dofs, cells))
+                    self._clocks.append(problem.t)
                     continue
                 self._callables.append(len(self._fixed))
             curves += factors
-            self._fixed += [(Interpolant(name, x, V, spread), where, cells) for x in fixed]
+            self._fixed += [_Part(Interpolant(name, x, V, spread), dofs, cells) for x in fixed]
         self.factors = Curves(curves, resolution.end)
         if self._moving:
-            norm = WeightedNorm(constraints.layout.comm, np.ones(len(self._dofs)))
+            norm = WeightedNorm(constraints.layout.comm, np.ones(len(self.held)))
             self.moving = resolution.panels(self.moving_at, formulas, norm)
         self.varies = self.factors.varies or bool(self._moving)
         self.refresh()
 
     def refresh(self) -> None:
-        rows = [self._row(i) for i in range(len(self._fixed))]
-        self.table = np.reshape(rows, (len(rows), len(self._dofs)))
+        rows = [self._values_of([part]) for part in self._fixed]
+        self.table = np.reshape(rows, (len(rows), len(self.held)))
         self._steady = None if self.varies else super().at(0.0)
 
     @property
@@ -89,13 +103,8 @@ class BoundaryValues(Data):
 
     def changed(self) -> bool:
         """Whether on this rank a callable gives other values than before. Collective."""
-        return any([self._row(i).tobytes() != self.table[i].tobytes() for i in self._callables])  # noqa: C419
-
-    def _row(self, index: int) -> np.ndarray:
-        (interpolant, where, cells), row = self._fixed[index], np.zeros(len(self._dofs))
-        interpolant.write(self._u, cells)
-        row[where] = self._u.x.array[self._dofs[where]]
-        return row
+        now = [self._values_of([self._fixed[i]]) for i in self._callables]
+        return np.array(now).tobytes() != self.table[self._callables].tobytes()
 
     def at(self, t: float) -> np.ndarray:
         return super().at(t) if self._steady is None else self._steady
@@ -111,9 +120,15 @@ class BoundaryValues(Data):
         return values if self.moving is None else values + self.moving.ends(start, end)
 
     def moving_at(self, t: float) -> np.ndarray:
-        values = np.zeros(len(self._dofs))
-        for interpolant, timers, where, cells in self._moving:
-            set_clocks(timers, t)
+        set_clocks(self._clocks, t)
+        return self._values_of(self._moving)
+
+    def _values_of(self, parts: list[_Part]) -> np.ndarray:
+        """Those at the held unknowns, which are 0 where none of these parts gives one."""
+        for interpolant, dofs, cells in parts:
             interpolant.write(self._u, cells)
-            values[where] = self._u.x.array[self._dofs[where]]
+            self._given[dofs] = self._u.x.array[dofs]
+        values = self._constraints.held_values(self._given)
+        for part in parts:
+            self._given[part.dofs] = 0
         return values

@@ -3,6 +3,9 @@
 No flux vector can be read from general UFL forms, and gradients at a boundary are inaccurate.
 The weak form has the answer: the flux is the residual at the Dirichlet dofs, plus the boundary
 integrals of the forms with the test function 1. So it also balances the heat content.
+
+The flux through a periodic side is the residual of that side's own dofs, before it is added to that
+of their copies.
 """
 
 import numpy as np
@@ -13,24 +16,27 @@ from .._errors import InputError
 from .._space.jit import compile_form
 from .._space.matrices import assemble
 from .._space.parallel import anywhere, summed
-from .._space.problem.boundary import facets_of
+from .._space.problem.boundary import facets_of, held_dofs
 from .._space.problem.clock import clocks, showing
+from .._space.problem.periodic import sides_by_direction
 from .._space.problem.problem import Problem
 from .._space.problem.spaces import components, family, is_nodal, owned, width
 from .._space.problem.values import assign
 from .._time.legendre import SIDE
+from .constraints import Constraints
 from .equation import Equation
 
 
 class Flux:
     """The flux into the domain through some exterior facets, for each component. Collective.
 
-    It is the sum of `of_terms`, which is linear, and `of_sources`.
+    Without facets it is the total, with the reactions at held points. It is the sum of
+    `of_terms`, which is linear, and `of_sources`.
 
     Attributes:
         columns: The owned unknowns on which `of_terms` depends.
         weights: Of each term's argument at those, of shape (terms, columns, components).
-        has_sources: Whether f has integrals over facets.
+        has_sources: Whether f has integrals over facets, or beside a periodic side.
     """
 
     def __init__(self, equation: Equation, facets: np.ndarray | None) -> None:
@@ -45,10 +51,22 @@ class Flux:
         chosen = _owned_exterior(V.mesh, facets)
 
         ones = (self._components[: owned(V)] == np.arange(self._width)[:, None]).astype(float)
-        reactions = constraints.restrict(ones * _shares(problem, chosen, self._components))
+        # The weights of the residuals: of the unknowns, and of the dofs on periodic sides.
+        whole, within = _held_sizes(problem, chosen, self._components)
+        shares = _ratio(constraints.restrict(within), constraints.restrict(whole))
+        if facets is None:
+            shares[constraints.restrict(_at_points(problem)) > 0] = 1
+        reactions = constraints.select(ones) * shares
+        crossing = np.zeros(owned(V)) if facets is None else _crossing_shares(problem, chosen)
+        is_crossed = anywhere(self._comm, crossing.any())
+        if is_crossed:  # At a held dof, the reaction is in the residual too, and does not cross.
+            reactions -= constraints.restrict(ones * crossing * _reacting(constraints, whole))
         weights = []
         for term in equation.terms:
             weights.append(term.matrix.times(reactions, transposed=True))
+            if is_crossed:
+                own = term.dof_matrix.times(ones * crossing, transposed=True)
+                weights[-1] += constraints.restrict(own)
             for part in _boundary_parts(term.form, V.mesh, chosen):
                 matrix = assemble("A boundary integral", part, V, constraints.dofs)
                 weights[-1] -= constraints.restrict(matrix.times(ones, transposed=True))
@@ -57,11 +75,17 @@ class Flux:
         self._load_weights = reactions[:, self.columns].T
 
         self._u = fem.Function(V)
+        # Parts of f, each with the weight of its entry at each local dof.
+        sources = [(x, np.ones(1)) for x in _boundary_parts(problem._source, V.mesh, chosen)]
+        if is_crossed and problem._source is not None:
+            assign(self._u, -crossing)
+            at_dofs = self._u.x.array.copy()
+            sources += [(x, at_dofs) for x in _parts_around(problem._source, V, at_dofs != 0)]
         self._sources = []
-        for part in _boundary_parts(problem._source, V.mesh, chosen):
+        for part, at_dofs in sources:
             if problem._u is not None:
                 part = ufl.replace(part, {problem._u: self._u})
-            self._sources.append((compile_form(part), clocks(part, problem.t)))
+            self._sources.append((compile_form(part), clocks(part, problem.t), at_dofs))
         self.has_sources = bool(self._sources)
 
     def of_terms(self, arguments: np.ndarray, source: np.ndarray) -> np.ndarray:
@@ -75,15 +99,15 @@ class Flux:
         return summed(self._comm, local)
 
     def of_sources(self, t: float, dofs: np.ndarray) -> np.ndarray:
-        """The boundary integrals of f for a solution, of shape (components,)."""
+        """What the integrals of f add for a solution, of shape (components,)."""
         total = np.zeros(self._width)
         if not self._sources:
             return total
         assign(self._u, dofs)
-        for form, timers in self._sources:
+        for form, timers, weights in self._sources:
             with showing(timers, t * (1 - SIDE)):  # Just before t, like the step that ends there.
                 values = fem.assemble_vector(form).array
-            total += np.bincount(self._components, values, self._width)
+            total += np.bincount(self._components, weights * values, self._width)
         return summed(self._comm, total)
 
 
@@ -95,10 +119,16 @@ def _owned_exterior(domain: mesh.Mesh, facets: np.ndarray | None) -> np.ndarray:
     return chosen
 
 
-def _shares(problem: Problem, chosen: np.ndarray, component_of: np.ndarray) -> np.ndarray:
-    """For each owned dof, the part of its reaction that goes through the chosen facets.
+def _ratio(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
+    return np.divide(part, whole, out=np.zeros_like(part), where=whole > 0)
 
-    A dof where two Dirichlet parts meet is shared by the size of its facets in each.
+
+def _held_sizes(
+    problem: Problem, chosen: np.ndarray, component_of: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each owned dof, the size of the facets that hold it, and of the chosen among them.
+
+    Where two Dirichlet parts meet, the reaction is shared in that proportion.
     """
     V = problem.V
     exterior = facets_of(V.mesh, None)
@@ -107,27 +137,79 @@ def _shares(problem: Problem, chosen: np.ndarray, component_of: np.ndarray) -> n
         held = [
             exterior if bc.facets is None else np.intersect1d(bc.facets, exterior)
             for bc in problem._dirichlet
-            if bc.component in (None, component)
+            if bc.point is None and bc.component in (None, component)
         ]
         fixed = np.unique(np.concatenate([exterior[:0], *held]))
         own = component_of[: owned(V)] == component
         whole[own] = _facet_weights(V, fixed)[own]
         part[own] = _facet_weights(V, np.intersect1d(fixed, chosen))[own]
-    return np.divide(part, whole, out=part, where=whole > 0)
+    return whole, part
+
+
+def _at_points(problem: Problem) -> np.ndarray:
+    """1 at the owned dofs that a value at a point holds, and 0 at the others."""
+    marks = np.zeros(owned(problem.V))
+    for bc in problem._dirichlet:
+        if bc.point is not None:
+            marks[held_dofs(problem.V, bc)] = 1
+    return marks
+
+
+def _crossing_shares(problem: Problem, chosen: np.ndarray) -> np.ndarray:
+    """For each owned dof, the part of its own residual that crosses the chosen periodic facets.
+
+    At a corner of two periodic sides each takes the whole residual, since what goes through the
+    other cancels against the opposite corner.
+    """
+    V = problem.V
+    shares = np.zeros(owned(V))
+    for side in sides_by_direction(V.mesh, problem._periodic):
+        facets = _owned_exterior(V.mesh, side)
+        within = _facet_weights(V, np.intersect1d(facets, chosen))
+        shares += _ratio(within, _facet_weights(V, facets))
+    return shares
+
+
+def _reacting(constraints: Constraints, held_sizes: np.ndarray) -> np.ndarray:
+    """For each owned dof, its part of the reaction at its unknown.
+
+    That goes by the size of the facets that hold it, or with none to the dof that is given.
+    """
+    given = np.zeros(len(held_sizes))
+    for dofs in constraints.given_dofs:
+        given[dofs] = 1
+    on_facets = constraints.expand(constraints.restrict(held_sizes)) > 0
+    sizes = np.where(on_facets, held_sizes, given)
+    return _ratio(sizes, constraints.expand(constraints.restrict(sizes)))
+
+
+def _parts_around(form: ufl.Form, V: fem.FunctionSpace, marked: np.ndarray) -> list[ufl.Form]:
+    """The integrals of a form, of which those over cells are cut down to the marked local dofs."""
+    nodes = marked.reshape(-1, V.dofmap.index_map_bs).any(axis=1)
+    cells = np.flatnonzero(nodes[V.dofmap.list].any(axis=1))
+    dim = V.mesh.topology.dim
+    return [
+        ufl.Form([_restricted(x, V.mesh, dim, cells) if x.integral_type() == "cell" else x])
+        for x in form.integrals()
+    ]
 
 
 def _boundary_parts(form: ufl.Form | None, domain: mesh.Mesh, facets: np.ndarray) -> list[ufl.Form]:
     """The integrals of a form over exterior facets, each cut down to the given ones."""
     integrals = () if form is None else form.integrals_by_type("exterior_facet")
-    return [ufl.Form([_restricted(integral, domain, facets)]) for integral in integrals]
+    dim = domain.topology.dim - 1
+    return [ufl.Form([_restricted(integral, domain, dim, facets)]) for integral in integrals]
 
 
-def _restricted(integral: ufl.Integral, domain: mesh.Mesh, facets: np.ndarray) -> ufl.Integral:
+def _restricted(
+    integral: ufl.Integral, domain: mesh.Mesh, dim: int, entities: np.ndarray
+) -> ufl.Integral:
+    """An integral over those of its cells or facets that are among the given ones."""
     if integral.subdomain_id() != "everywhere":
         ids = np.atleast_1d(integral.subdomain_id())
         tags = integral.subdomain_data()
-        facets = np.intersect1d(facets, tags.indices[np.isin(tags.values, ids)])
-    tags = mesh.meshtags(domain, domain.topology.dim - 1, facets.astype(np.int32), 1)
+        entities = np.intersect1d(entities, tags.indices[np.isin(tags.values, ids)])
+    tags = mesh.meshtags(domain, dim, entities.astype(np.int32), 1)
     return integral.reconstruct(subdomain_id=1, subdomain_data=tags)
 
 

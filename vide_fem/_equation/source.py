@@ -59,7 +59,9 @@ class Source:
         if not derivative.empty():
             self._derivative = compile_form(derivative)
             self._matrix = fem.create_matrix(self._derivative)
-            self.keys = constraints.dofs.keys(self._matrix)
+            keys_of_dofs = constraints.dofs.keys(self._matrix)
+            self._owned_entries = len(keys_of_dofs)
+            self.keys, self._reduce = constraints.reduction(keys_of_dofs)
         formulas = []
         if self._clocks:
             assign(self._u, generic)
@@ -80,8 +82,8 @@ class Source:
         self._matrix.data[:] = 0
         fem.assemble_matrix(self._matrix, self._derivative)
         self._matrix.scatter_reverse()
-        entries = self._matrix.data[: len(self.keys)]
-        return np.where(np.isfinite(entries), entries, 0.0)
+        entries = self._matrix.data[: self._owned_entries]
+        return self._reduce(np.where(np.isfinite(entries), entries, 0.0))
 
     def typical_derivative(self) -> np.ndarray:
         """The same at a time and a state at which nothing vanishes by chance."""

@@ -115,7 +115,7 @@ class Builder:
         if key not in self._spaces:
             self._check_size(case, math.prod(n * mesh["degree"] + 1 for n in cell_counts(mesh)))
             with recording() as files, transcribing() as self._warnings[key]:
-                domain = domain_of(mesh, self._comm)
+                domain = domain_of(mesh, self._comm, any(x.periodic for x in case.boundary))
             self.files += files
             if len(self._spaces) == _KEPT_MESHES:
                 del self._spaces[next(iter(self._spaces))]

@@ -53,13 +53,15 @@ def cell_counts(mesh: Table) -> list[int]:
     return [n * 2 ** mesh.get("refine", 0) for n in along + mesh.get("cells", [])]
 
 
-def domain_of(mesh: Table, comm: MPI.Comm) -> Domain:
-    """Collective."""
+def domain_of(mesh: Table, comm: MPI.Comm, periodic: bool = False) -> Domain:
+    """``periodic`` says that the case ties sides together, as a file may ask. Collective."""
     scale, refine = mesh.get("scale", 1.0), mesh.get("refine", 0)
     if "file" in mesh:
         with at("mesh.file"), warnings.catch_warnings():
             if mesh.get("symmetry") == "axial":
                 warnings.filterwarnings("ignore", ".* elements are axisymmetric")
+            if periodic:
+                warnings.filterwarnings("ignore", ".* declares periodic boundaries")
             extra = {x: mesh.get(x) for x in ("boundaries", "tags")}
             return read_mesh(mesh["file"], comm, scale=scale, refine=refine, **extra)
     lines = [

@@ -15,6 +15,7 @@ from ..._time.signals.formula import Formula, sample
 from ..run import Run
 
 _SAMPLES = 257  # Times at which the data's functions of time are compared.
+PERIODICITY = "the periodic sides"  # The part that only a problem with such sides has.
 
 
 def fingerprint(run: Run, t: float) -> dict[str, Any]:
@@ -23,8 +24,9 @@ def fingerprint(run: Run, t: float) -> dict[str, Any]:
     equation = run.context.equation
     comm = equation.comm
     boundary = equation.boundary
-    expand = equation.constraints.expand
-    total_dofs = equation.constraints.dofs.total
+    constraints = equation.constraints
+    expand = constraints.expand
+    total_dofs = constraints.dofs.total
     topology = V.mesh.topology
     degree = V.ufl_element().embedded_superdegree
 
@@ -46,6 +48,8 @@ def fingerprint(run: Run, t: float) -> dict[str, Any]:
     phase = np.add.outer(x @ [61.0, 83.0, 47.0] / extent, np.zeros(V.dofmap.index_map_bs)).ravel()
     phase += components(V)[: len(phase)]
     p, q = 1.5 + np.sin(phase), np.cos(1.3 * phase)
+    if constraints.is_periodic:
+        parts[PERIODICITY] = [digest(p, expand(constraints.select(q)))]
     products = [digest(p, term.dof_matrix.times(q)) for term in equation.terms]
     first = len(products) - len(equation.kernels)
     parts["the mass form"], parts["the form A"] = products[:1], products[1:first]
@@ -76,10 +80,11 @@ def fingerprint(run: Run, t: float) -> dict[str, Any]:
                 if equation.source is not None:
                     total += equation.source(time, run.engine.piece().last) / len(nodes)
             source.append(digest(p, expand(total)))
+    at_held = constraints.select(p)[constraints.held]
     for time in times[::16]:
-        values.append(digest(p[equation.constraints.held_dofs], boundary.at(time)))
+        values.append(digest(at_held, boundary.at(time)))
     parts["the source"] = source
-    parts["the boundary values"] = [digest(p[equation.constraints.held_dofs], np.ones(1)), *values]
+    parts["the boundary values"] = [digest(at_held, np.ones(1)), *values]
     parts["the source over time"] = _moments(equation.timeline.curves(LOAD, COEFFICIENT), t)
     parts["the boundary values over time"] = _moments(equation.timeline.curves(BOUNDARY), t)
     run.context.set_time(run.piece.end)
@@ -89,6 +94,8 @@ def fingerprint(run: Run, t: float) -> dict[str, Any]:
 def differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
     """The parts in which two fingerprints differ."""
     changed = []
+    old = {PERIODICITY: [], **old}  # Any other part that is missing was not yet recorded.
+    new = {PERIODICITY: [], **new}
     for name, value in new.items():
         was = old.get(name, value)
         if isinstance(value, str):

@@ -16,11 +16,11 @@ from ..._space.shared_files import agreed, require_shared
 from ..run import Run
 from ..scheme import Record
 from . import archive
-from .fingerprint import differences, fingerprint
+from .fingerprint import PERIODICITY, differences, fingerprint
 from .interruptions import SIGNALS, Interruptions
 from .records import flattened, read_records
 
-_MESH_PARTS = ("the mesh", "the number of cells", "the element")
+_MESH_PARTS = ("the mesh", "the number of cells", "the element", PERIODICITY)
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,7 @@ class Keeper:
         if path != self._path:
             run.context.warn(f"{self._path} is damaged or missing; resuming from {path}.")
         new = fingerprint(run, t)
-        self._refuse(path, differences(old, {x: new[x] for x in _MESH_PARTS}))
+        self._refuse(path, differences(old, {x: new[x] for x in _MESH_PARTS if x in new}))
         if t > run.end * (1 + 1e-14):
             raise InputError(f"The checkpoint is at t = {t:g}, after the end time {run.end:g}.")
         self._refuse(path, differences(old, {x: new[x] for x in new if x != "the source"}))

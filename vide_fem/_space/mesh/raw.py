@@ -22,8 +22,8 @@ AXISYMMETRIC = (
     'set symmetry = "axial" under [mesh], or in Python multiply each form by the radius'
 )
 PERIODIC = (
-    "it declares periodic boundaries, which are not tied together here. They are insulated unless "
-    "you give them a condition"
+    "it declares periodic boundaries, which are insulated unless you tie them: in a case with "
+    '[[boundary]] periodic = ["left", "right"], or in Python with Periodic(first, second)'
 )
 PARTITION = "it is one partition of a mesh in several files, so only that part is solved. {}"
 

@@ -124,6 +124,7 @@ def dofs_at(V: fem.FunctionSpace, point: np.ndarray, component: int | None) -> n
 def coordinates(V: fem.FunctionSpace, point: Sequence[float] | np.ndarray) -> str:
     """A point of shape (3,) for a message, with the digits that finding a node there takes."""
     point = np.asarray(point)
-    shown = np.where(np.abs(point) > ROUNDING * np.abs(point).max(), point, 0.0)
+    rounding = ROUNDING * np.abs(V.mesh.geometry.x).max(initial=0)
+    shown = np.where(np.abs(point) > rounding, point, 0.0)
     count = 3 if shown[V.mesh.geometry.dim :].any() else V.mesh.geometry.dim
     return "[" + ", ".join(f"{x:.13g}" for x in shown[:count]) + "]"

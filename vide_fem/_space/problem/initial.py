@@ -41,7 +41,7 @@ def _start(name: str, value: Any, problem: Problem, unknowns: Unknowns) -> np.nd
     else:
         u = fem.Function(V)
         Interpolant(name, value, V).write(u)
-        values = unknowns.select(u.x.array[: owned(V)].copy())
+        values = unknowns.mean(u.x.array[: owned(V)].copy())
     if anywhere(V.mesh.comm, not np.isfinite(values).all()):
         raise InputError(f"{name} is NaN or infinite at some dofs. Check it on the whole mesh.")
     return values

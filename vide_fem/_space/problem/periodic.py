@@ -97,6 +97,26 @@ def tied_nodes(V: fem.FunctionSpace, pair: Periodic) -> np.ndarray:
     return ties
 
 
+def sides_by_direction(domain: mesh.Mesh, periodic: Sequence[Periodic]) -> list[np.ndarray]:
+    """The local facets of the sides, joined where the translation is the same. Collective."""
+    dim = domain.topology.dim - 1
+    ways: list[np.ndarray] = []
+    found: list[np.ndarray] = []
+    for pair in periodic:
+        sides = [facets_of(domain, np.asarray(side)) for side in (pair.first, pair.second)]
+        midpoints = [mesh.compute_midpoints(domain, dim, side).reshape(-1, 3) for side in sides]
+        first, second = (extremes(domain.comm, x)[0] for x in midpoints)
+        for side, way in zip(sides, (second - first, first - second), strict=True):
+            offsets = np.linalg.norm(np.reshape(ways, (-1, 3)) - way, axis=1)
+            same = np.flatnonzero(offsets <= _MATCH * np.linalg.norm(way))
+            if len(same):
+                found[same[0]] = np.union1d(found[same[0]], side)
+            else:
+                ways.append(way)
+                found.append(side)
+    return found
+
+
 def check_forms(V: fem.FunctionSpace, forms: Sequence[ufl.Form]) -> None:
     """Object to integrals over all facets, in which periodic sides count as a boundary."""
     everywhere = [i for form in forms for i in form.integrals() if i.subdomain_id() == "everywhere"]

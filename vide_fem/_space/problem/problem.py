@@ -15,7 +15,7 @@ from ..jit import with_shared_tags
 from ..parallel import together
 from .boundary import off_periodic_sides
 from .clock import clocks
-from .conditions import Condition, Dirichlet, Periodic, checked_conditions, facet_indices  # noqa: F401
+from .conditions import Condition, Dirichlet, Periodic, checked_conditions
 from .periodic import check_forms
 from .terms import Pairs, Term, checked_form, checked_memory, checked_pairs, listed_terms, unit_mass
 from .unknown import source_of
@@ -49,7 +49,7 @@ class Problem:
     f: ufl.Form | Callable[[fem.Function], ufl.Form] | None
     t: fem.Constant | None
     u0: Any
-    bcs: tuple[Any, ...]
+    bcs: tuple[Condition, ...]
     mass: ufl.Form | None
     terms: Pairs | None
     v0: Any

@@ -19,6 +19,9 @@ class Unknowns(Protocol):
     def select(self, values: np.ndarray) -> np.ndarray:
         """The unknowns among values at the dofs."""
 
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        """The same for values that may differ between the dofs of an unknown."""
+
     def restrict(self, residual: np.ndarray) -> np.ndarray:
         """``P^T r``."""
 
