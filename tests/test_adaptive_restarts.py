@@ -45,6 +45,19 @@ def test_the_solution_follows_a_wall_as_soon_as_that_has_jumped(when):
         assert state.probe([[0.0], [0.5]]) == pytest.approx(expected, abs=3e-3)
 
 
+def test_a_run_that_is_resumed_just_after_a_jump_shows_it(folder):
+    s = Space([2])
+    wall = ufl.conditional(s.t > s.number(0.5), 1.0, 0.0)
+    problem = s.problem(memory=[], u0=0.0, bcs=[vf.Dirichlet(wall)])
+    saving = vf.Checkpoints(folder / "run.zip", interval=0, resume=True)
+    run = vf.steps(problem, vf.Adaptive(1.0, 1e-2), scheme=CN, checkpoints=saving)
+    next(state for state in run if state.t > 0.5)
+    next(run)  # Only now is the step before it saved.
+    run.close()
+    resumed = next(vf.steps(problem, vf.Adaptive(1.0, 1e-2), checkpoints=saving))
+    assert resumed.at(0.5 + 1e-9).probe([0.0]) == pytest.approx(1.0)
+
+
 def test_each_step_is_counted_under_the_limit_that_set_it():
     s = Space([2])
 

@@ -97,6 +97,7 @@ class Run:
         """Get ready to step."""
         began = perf_counter()
         self.engine.plan()
+        self._piece = None  # The step control may know more of a step that was restored.
         self.context.equation.timeline.restore(self._timeline)
         if isinstance(self.grid, Adaptive):
             self._pace = Pace(self.engine.reached[1], self.end)

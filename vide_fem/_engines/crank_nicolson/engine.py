@@ -66,7 +66,10 @@ class CrankNicolsonEngine(Engine):
         stepper = self._stepper
         first = stepper.past[-2 if stepper.n else -1].values
         piece = Piece(stepper.n, stepper.last.start, stepper.t, first, stepper.U)
-        return self._control.completed(piece) if isinstance(self._control, Controller) else piece
+        is_planned = self._stored is None and stepper.n > 0
+        if is_planned and isinstance(self._control, Controller):
+            return self._control.completed(piece)
+        return piece
 
     def flux(self, flux: Flux, t: float, dofs: np.ndarray) -> np.ndarray | None:
         """From the means over the last two steps, along a straight line."""
