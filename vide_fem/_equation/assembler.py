@@ -18,8 +18,12 @@ class Assembler:
 
     def __call__(self, form: fem.Form) -> np.ndarray:
         """The vector, valid until the next call."""
+        return self._constraints.restrict(self.at_dofs(form))
+
+    def at_dofs(self, form: fem.Form) -> np.ndarray:
+        """The same with an entry for each owned dof."""
         self.count += 1
         self._array[:] = 0
         fem.assemble_vector(self._array, form)
         self._vector.scatter_reverse(la.InsertMode.add)
-        return self._constraints.restrict(self._owned)
+        return self._owned

@@ -9,13 +9,17 @@ from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from .._errors import InputError
 from .._solvers.pencil import Pencil
+from .._space.jit import compile_form
 from .._space.matrices import Matrix, assemble
 from .._space.parallel import anywhere
+from .._space.problem.clock import clocks, showing
 from .._space.problem.initial import initial_values
 from .._space.problem.problem import Problem
+from .._space.problem.rigid import rigid_motions
 from .._space.problem.separate import Parts, Separator
 from .._space.problem.spaces import components, fields, is_nodal, positions
 from .._space.problem.terms import unit_mass
+from .._space.problem.values import assign
 from .._time.kernels import smoothness
 from .._time.operators import least_power
 from .assembler import Assembler
@@ -23,9 +27,11 @@ from .boundary_values import BoundaryValues
 from .conservation import Conservation
 from .constraints import Constraints
 from .data import Resolution
-from .free_motions import FreeMotions
+from .equilibrium import Equilibrium, singular
+from .free_motions import FreeMotions, check_regular
 from .load import Load
 from .norms import Fields, Norms
+from .null_space import HOLD, Motion, unresisted
 from .source import Source
 from .terms import Linearisation, LinearTerm
 from .timeline import Timeline
@@ -41,7 +47,10 @@ class Equation:
         load, boundary: The right side, and the values of the held unknowns, at any time.
         timeline: What all data do in time.
         mass: The term of the first derivative, if no other term has a derivative and its diagonal
-            is positive. The equation then has the paper's form.
+            is positive and leaves no motion free. The equation then has the paper's form.
+        may_be_singular: Whether some unknowns have no mass.
+        free_motions, equilibrium: What no term resists, and the check that the loads on it
+            balance. They are None if there is no such motion.
         unit_mass: The matrix of the L2 product, on all dofs.
     """
 
@@ -78,6 +87,11 @@ class Equation:
             self.source = Source(problem, parts.nonlinear, *shared)
         self.timeline = Timeline(self.terms, self.source, self.load, self.boundary, self.norms)
         self.timeline.warn_of_singularities(resolution.roughness, warn)
+        self.may_be_singular = anywhere(self.comm, not self.norms.inertia(1 / self.end).all())
+        self.free_motions = self._free_motions() if self.may_be_singular else None
+        self.equilibrium: Equilibrium | None = None
+        if self.free_motions:
+            self._take_free_motions(self.free_motions, warn)
         self.conservation = None
         if self.mass and not self.source and is_nodal(problem.V):
             self.conservation = Conservation(self.terms, self.components, constraints.held)
@@ -88,29 +102,15 @@ class Equation:
         return traits_of(self._linearised(), self.fields, self.constraints.free, self.end)
 
     @functools.cached_property
-    def free_motions(self) -> FreeMotions | None:
-        """What no term resists, unless every unknown has a mass."""
-        if not anywhere(self.comm, not self.norms.inertia(1 / self.end).all()):
-            return None
-        nodal = is_nodal(self.problem.V)
-        return FreeMotions(
-            self.problem.V,
-            self._linearised(),
-            self.constraints,
-            self.fields,
-            self.reduced_unit_mass,
-            (self.components, self.positions) if nodal else None,
-            self.end,
-        )
-
-    @functools.cached_property
     def pencil(self) -> Pencil:
         """What the solvers are told."""
-        motions = self.free_motions
+        held = self.constraints.held
+        if self.free_motions:
+            held = np.union1d(held, self.free_motions.pinned)
         return Pencil(
             layout=self.layout,
             matrices=[term.matrix for term in self.terms],
-            held=self.constraints.held,
+            held=held,
             varying=None if self.source is None else self.source.keys,
             orders=[x.order for x in self.operators],
             masses=self.norms.masses,
@@ -121,8 +121,6 @@ class Equation:
             has_energy=self.fields.count == 1 or self.mass is not None,
             dimension=self.problem.V.mesh.topology.dim,
             nodes=self._displaced_nodes,
-            pinned=motions.pinned if motions else np.zeros(0, dtype=int),
-            springs=motions.springs if motions else np.zeros((len(self.terms), 0)),
         )
 
     @functools.cached_property
@@ -154,6 +152,62 @@ class Equation:
     def gains(self, rate: float) -> np.ndarray:
         """About the factor of each linear term's matrix, for a solution that varies at a rate."""
         return np.array([operator.gain(rate) for operator in self.operators])
+
+    def check_regular(self, rate: float, solve: Callable[[np.ndarray], np.ndarray]) -> None:
+        """Refuse a singular system, as ``solve`` shows it for a solution that varies at a rate."""
+        check_regular(self._linearised(), self.constraints, self.fields, rate, solve)
+
+    def _free_motions(self) -> FreeMotions | None:
+        problem = self.problem
+        multiplier_fields = self.traits.multiplier_fields  # Its refusals say more than ours.
+        if not is_nodal(problem.V):
+            return None
+        terms = self._linearised()
+        is_light = self.fields.sums(self.norms.inertia(1 / self.end) == 0) > 0
+        motions: list[Motion] = []
+        for field, candidates in enumerate(rigid_motions(problem.V)):
+            if is_light[field]:
+                motions += unresisted(candidates, field, terms, self.constraints, self.fields)
+        if not motions:
+            return None
+        if problem._source is None and not problem._dirichlet:  # A condition was forgotten.
+            for x in motions:
+                if not multiplier_fields[x.field] and (x.is_vector or self.fields.count == 1):
+                    raise InputError(f"{singular(x)}. Add a term that resists it, or {HOLD}.")
+        mass = self.reduced_unit_mass
+        if problem._weight is not None:
+            form = unit_mass(problem.V).integrals()[0]
+            form = ufl.Form([form.reconstruct(integrand=problem._weight * form.integrand())])
+            mass = self.constraints.reduce(assemble("mass", form, problem.V, self.constraints.dofs))
+        return FreeMotions(motions, mass)
+
+    def _take_free_motions(self, free_motions: FreeMotions, warn: Callable[[str], None]) -> None:
+        self.mass = None  # A derivative that leaves a motion free is a viscosity.
+        # A scalar of a system, such as a pressure, starts as it is given.
+        moved = [x.field for x in free_motions.motions if x.is_vector or self.fields.count == 1]
+        for start in (self.initial, self.initial_rate):
+            start -= free_motions.part_of(start) * np.isin(self.fields.of, moved)
+        self.equilibrium = Equilibrium(
+            self.comm,
+            free_motions,
+            self.operators,
+            self.fields,
+            self.traits.multiplier_fields,
+            self.end,
+            self._load_sizes if self.constraints.is_periodic else None,
+            warn,
+        )
+
+    def _load_sizes(self, t: float, unknowns: np.ndarray) -> np.ndarray:
+        """For each field, the sum of the sizes of the right side's entries at the dofs."""
+        problem = self.problem
+        if problem._source is None:
+            return np.zeros(self.fields.count)
+        if problem._u is not None:
+            assign(problem._u, self.constraints.expand(unknowns))
+        with showing(clocks(problem._source, problem.t), t):
+            sizes = np.abs(self.assembler.at_dofs(compile_form(problem._source)))
+        return self.fields.sums(self.constraints.restrict(sizes))
 
     def _linearised(self) -> list[Linearisation]:
         """The linear terms, and as one more the source at a typical state."""

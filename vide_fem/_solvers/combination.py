@@ -46,9 +46,8 @@ class Combination:
         for row, (keys, values) in zip(self.table, terms, strict=True):
             places = position[np.searchsorted(pattern, keys)]
             row[places] = values * free[places]
-        for row, K, springs in zip(self.table, pencil.matrices, pencil.springs, strict=False):
+        for row, K in zip(self.table, pencil.matrices, strict=False):
             row[self._diagonal[held]] = _positive_diagonal(K)[held]
-            row[self._diagonal[pencil.pinned]] += springs
         if pencil.varying is not None:
             self._varying_places = places
             self._varying_is_free = free[places]

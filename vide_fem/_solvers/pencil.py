@@ -31,7 +31,7 @@ class Pencil:
     """Fixed matrices K_j, whose combinations ``sum_j c_j K_j`` are to be inverted.
 
     Attributes:
-        held: The unknowns that are given. Solutions and residuals are 0 there.
+        held: The unknowns that are given or pinned. Solutions and residuals are 0 there.
         varying: The keys of one more matrix, whose entries change, if there is one: a Jacobian.
         orders: For each K_j, the power of the rate with which its coefficient grows.
         masses: For each j whose matrix is a mass somewhere, its diagonal there and 0 elsewhere.
@@ -40,8 +40,6 @@ class Pencil:
         has_energy: Whether the combinations are near enough to definite for a projection.
         dimension: That of the mesh.
         nodes: Gives the coordinates of the nodes if the unknowns are displacements, else None.
-        pinned, springs: Unknowns at which a spring makes the combinations regular, and its
-            stiffness in each K_j, of shape (matrices, pinned). The springs carry no force.
     """
 
     layout: Layout
@@ -57,8 +55,6 @@ class Pencil:
     has_energy: bool
     dimension: int
     nodes: Callable[[], np.ndarray | None]
-    pinned: np.ndarray
-    springs: np.ndarray
 
     @property
     def comm(self) -> MPI.Comm:

@@ -7,6 +7,7 @@ from time import perf_counter
 
 import numpy as np
 
+from ..._equation.free_motions import TYPICAL_RATE
 from ..._errors import SolveError
 from ..._solvers.stages import stage_solver
 from ..._space.matrices import Matrix
@@ -51,9 +52,10 @@ class Stepper:
         self._solver = stage_solver(equation.pencil, degree + 1, context.petsc_options)
         self.iterative = self._solver.iterative
         self._newton = Newton(context, equation.source, self._solver) if equation.source else None
-        motions = equation.free_motions
-        if motions and (equation.fields.count > 1 or not self.iterative):
-            motions.check_regular(functools.partial(self._respond, self.gains(motions.rate)))
+        can_tell = equation.fields.count > 1 or not self.iterative or equation.free_motions
+        if equation.may_be_singular and can_tell:
+            rate = TYPICAL_RATE / equation.end
+            equation.check_regular(rate, functools.partial(self._respond, self.gains(rate)))
         self._counted = (0, 0)
 
         initial = equation.initial
@@ -198,6 +200,8 @@ class Stepper:
             spent["solve"] += perf_counter() - began
         if equation.free_motions:
             equation.free_motions.remove(span.origin, change)
+        if equation.equilibrium:
+            equation.equilibrium.check(span, change, load)
         last = span.origin + at_end(self.degree) @ change
         last[equation.constraints.held] = last_values
         return Step(span, change, load, last)
@@ -233,10 +237,7 @@ class Stepper:
             residual *= -1
             equation.constraints.clear_held(residual)
         if equation.free_motions:
-            net = equation.free_motions.balance(residual)
-            if net.size:
-                solution = np.vstack([span.origin + change[0], change[1:]])
-                equation.free_motions.check_balance(net, solution, right)
+            equation.free_motions.balance(residual)
         self._stats.time["products"] += perf_counter() - began
         return residual
 
@@ -245,6 +246,9 @@ class Stepper:
     ) -> tuple[np.ndarray, np.ndarray]:
         assert self.equation.source is not None
         began = perf_counter()
+        if self.equation.free_motions:  # The source is to see the solution that is shown.
+            change = change.copy()
+            self.equation.free_motions.remove(span.origin, change)
         right = -load
         self.equation.source.add_residual(span, change, right)
         right *= -1
