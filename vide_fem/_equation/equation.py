@@ -107,6 +107,11 @@ class Equation:
         held = self.constraints.held
         if self.free_motions:
             held = np.union1d(held, self.free_motions.pinned)
+        highest = max(x.order for x in self.operators)
+        led = [term.matrix.diagonal != 0 for term in self.terms if term.operator.order == highest]
+        is_uneven = anywhere(self.comm, np.any(self.constraints.free & ~np.any(led, axis=0)))
+        # Beside a part with no mass, a velocity is lost in the rounding errors of a projection.
+        is_one_body = self.fields.count == 1 and not (is_uneven and highest > 1)
         return Pencil(
             layout=self.layout,
             matrices=[term.matrix for term in self.terms],
@@ -118,7 +123,8 @@ class Equation:
             residual_norm=self.norms.residual,
             field=self.fields.of,
             fields=self.fields.count,
-            has_energy=self.fields.count == 1 or self.mass is not None,
+            is_uneven=is_uneven,
+            has_energy=is_one_body or self.mass is not None,
             dimension=self.problem.V.mesh.topology.dim,
             nodes=self._displaced_nodes,
         )

@@ -31,8 +31,8 @@ class _Factors(NamedTuple):
 class Band:
     """A `StageSolver` that pivots, and so serves any forms.
 
-    Pivoting mixes the equations of different fields, and with them their rounding errors. So with
-    several fields the solution is refined, which makes each accurate to its own size.
+    Pivoting mixes the equations of different fields or orders, and with them their rounding
+    errors. There the solution is refined, which makes each part accurate to its own size.
     """
 
     iterative = False
@@ -46,13 +46,13 @@ class Band:
         positions: tuple[np.ndarray, np.ndarray],
     ) -> None:
         layout = pencil.layout
-        self.factors = np.ones(pencil.fields)
+        self.factors = np.ones(layout.size)
         self._comm = pencil.comm
         self._combination = combination
         self._order = order
         self._stages = stages
         self._mine = slice(layout.first, layout.first + layout.size)
-        self._refinements = _REFINEMENTS if pencil.fields > 1 else 0
+        self._refinements = _REFINEMENTS if pencil.fields > 1 or pencil.is_uneven else 0
         self._fixed = self._gathered(combination.table[: len(pencil.matrices)])
         self._table = self._fixed
         self._rows, self._columns = positions

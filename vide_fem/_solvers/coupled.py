@@ -40,7 +40,7 @@ class Coupled:
         petsc_options: Mapping[str, Any] | None,
     ) -> None:
         layout = pencil.layout
-        self.factors = np.ones(pencil.fields)
+        self.factors = np.ones(layout.size)
         self._pencil = pencil
         self._comm = pencil.comm
         self._combination = combination
@@ -65,7 +65,7 @@ class Coupled:
 
     def solve(self, C: np.ndarray, c: np.ndarray, R: np.ndarray, allowed: Callable) -> np.ndarray:
         pencil = self._pencil
-        norm = WeightedNorm(self._comm, pencil.norm.weights * self.factors[pencil.field] ** 2)
+        norm = WeightedNorm(self._comm, pencil.norm.weights * self.factors**2)
         highest = int(np.argmax(np.where(c[: len(pencil.orders)], pencil.orders, -np.inf)))
         self._inverse.prepare(c)
         # This meets the constraints, and corrections keep them. A miss, however small, would hide

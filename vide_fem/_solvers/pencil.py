@@ -37,6 +37,7 @@ class Pencil:
         masses: For each j whose matrix is a mass somewhere, its diagonal there and 0 elsewhere.
         norm, residual_norm: Of an error, and of a residual by the change that it causes.
         field, fields: The field of each unknown, and their number.
+        is_uneven: Whether the matrices of the highest order leave some free unknowns out.
         has_energy: Whether the combinations are near enough to definite for a projection.
         dimension: That of the mesh.
         nodes: Gives the coordinates of the nodes if the unknowns are displacements, else None.
@@ -52,6 +53,7 @@ class Pencil:
     residual_norm: WeightedNorm
     field: np.ndarray
     fields: int
+    is_uneven: bool
     has_energy: bool
     dimension: int
     nodes: Callable[[], np.ndarray | None]

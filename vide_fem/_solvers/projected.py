@@ -14,6 +14,7 @@ import numpy as np
 
 from .._errors import SolveError
 from .._space.matrices import Matrix
+from .._space.parallel import extremes
 from .basis import GalerkinBasis
 from .combination import Combination
 from .pencil import Pencil
@@ -30,6 +31,9 @@ _NEW = 1e-8  # Of a vector, the least part outside the basis that is not roundin
 _ROUNDING = 1e-10  # An error that stays below this part of the solution is put down to rounding,
 _ILL_CONDITIONED = 1e-5  # and below this if a new factorisation does no better, as in a thin beam.
 _RESCALED = 10.0  # The change in the ratio of two fields' sizes at which the basis starts anew.
+# The same for the rise of a coefficient, if the leading term covers only a part of the mesh. Its
+# rounding errors on the vectors of longer steps would swamp the equations of the other part.
+_SWAMPED = 1e6
 
 
 class Projected:
@@ -44,7 +48,7 @@ class Projected:
         stages: int,
         petsc_options: Mapping[str, Any] | None,
     ) -> None:
-        self.factors = np.ones(pencil.fields)
+        self.factors = np.ones(pencil.layout.size)
         self._pencil = pencil
         self._comm = pencil.comm
         self._combination = combination
@@ -67,16 +71,23 @@ class Projected:
         self._preconditioner.inverse.outdate()
 
     def solve(self, C: np.ndarray, c: np.ndarray, R: np.ndarray, allowed: Callable) -> np.ndarray:
-        ratios = self.factors / self._scaling.factors
-        if ratios.max() > _RESCALED * ratios.min():
+        pencil = self._pencil
+        least = most = 1.0  # Of the factors over those of the basis.
+        if pencil.fields > 1:
+            least, most = np.ravel(
+                extremes(self._comm, (self.factors / self._scaling.factors)[:, None])
+            )
+        is_swamped = pencil.is_uneven and np.any(np.abs(c) > _SWAMPED * self._least_gains)
+        if is_swamped or most > _RESCALED * least:
             self._start_basis()
-            ratios = np.ones(1)
+            least = most = 1.0
+        self._least_gains = np.minimum(self._least_gains, np.where(c, np.abs(c), np.inf))
         self._preconditioner.prepare(c)
-        if self._pencil.fields == 1:
+        if pencil.fields == 1:
             return self._solve_scaled(C, c, R, allowed)
 
         def allowed_in_basis(Y: np.ndarray, energies: np.ndarray) -> float:
-            return allowed(ratios.min() * Y, energies) / ratios.max()
+            return allowed(least * Y, energies) / most
 
         scaling = self._scaling
         return scaling.columns * self._solve_scaled(C, c, scaling.rows * R, allowed_in_basis)
@@ -100,6 +111,7 @@ class Projected:
         self._basis = GalerkinBasis(self._scaling.pencil, self._kept + _ROOM, _BINS)
         self._basis.set_further([self._scaling.matrix(K) for K in self._jacobians])
         self._solutions: list[np.ndarray] = []
+        self._least_gains = np.full(len(self._combination.table), np.inf)
 
     def _solve_scaled(
         self, C: np.ndarray, c: np.ndarray, R: np.ndarray, allowed: Callable

@@ -26,7 +26,7 @@ class Scaling:
     """Takes ``K x = r`` to ``(rows K columns) y = rows r``, with ``x = columns y``. Collective.
 
     Args:
-        factors: For each field, the ratio of y to x.
+        factors: For each unknown, the ratio of y to x.
 
     Attributes:
         pencil: That of the scaled equations.
@@ -48,8 +48,8 @@ class Scaling:
         sums = [np.bincount(pencil.field, x, pencil.fields) for x in (masses, volumes)]
         mass, volume = summed(pencil.comm, np.array(sums, dtype=float))
         density = (mass / volume)[pencil.field]
-        self.columns = 1 / factors[pencil.field]
-        self.rows = factors[pencil.field] / density
+        self.columns = 1 / factors
+        self.rows = factors / density
         scaled = {K: self.matrix(K) for K in pencil.matrices}
         self.pencil = dataclasses.replace(
             pencil,

@@ -25,7 +25,7 @@ class StageSolver(Protocol):
 
     Attributes:
         iterative: Whether it leaves errors above rounding.
-        factors: For each field, what its errors are multiplied by in the norm of an `Allowance`.
+        factors: For each unknown, what its errors are multiplied by in the norm of an `Allowance`.
     """
 
     iterative: bool

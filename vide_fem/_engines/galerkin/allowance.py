@@ -53,12 +53,16 @@ class Allowance:
 
     def share(self, span: Span, energies: np.ndarray) -> float:
         """The step's part of the whole allowance. Errors that die out may be larger."""
-        share = max(span.length / self.end, 1 / self.number)
+        share = self.plain_share(span)
         if span.rate_before is not None:
             return share / self._persistence(span.rate, energies)
         if len(energies) and not self.may_grow:
             return max(share, float(energies @ viscosities(self.operators, span.rate)))
         return share
+
+    def plain_share(self, span: Span) -> float:
+        """That part for errors that stay as they are."""
+        return max(span.length / self.end, 1 / self.number)
 
     def _persistence(self, rate: float, energies: np.ndarray) -> float:
         """How far an error grows that has become one of the velocity, until forces turn it."""

@@ -9,7 +9,6 @@ that no step can follow it. Steps of the least length then cross that instant, a
 
 import bisect
 import enum
-import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -27,6 +26,7 @@ MOST_SHRINKING = 1e-4
 LENGTHS_IN_AN_OCTAVE = 4
 STRETCH = 1.1
 TREND = 0.7
+MOST_TREND = 3.0
 JUMP_ORDER = 0.1  # An error that falls with a lower power of the step is a jump of the solution.
 INSTANT = 64  # So many steps of the least length after a breakpoint may have any error.
 SINGULAR_ERROR = 1e-3  # The relative error that a step of the least length may have elsewhere.
@@ -81,7 +81,7 @@ class State:
         after: The kind of breakpoint at its start, or "".
         breakpoint: The time of the last breakpoint.
         first_lengths: For each kind of breakpoint, the length that suited the step after one.
-        suited: The lengths that would have suited the last three steps, if they were smooth.
+        suited: The length that would have suited the last step, if that was smooth. Else 0.
         rejected_length, rejected_excess: Of the last trial, if it was rejected. Else 0.
         planned: The length of the first trial since a step was accepted, once that has failed.
         stalled: How many steps in a row have got nowhere.
@@ -92,20 +92,16 @@ class State:
     after: str = START
     breakpoint: float = 0.0
     first_lengths: dict[str, float] = field(default_factory=dict)
-    suited: list[float] = field(default_factory=list)
+    suited: float = 0.0
     rejected_length: float = 0.0
     rejected_excess: float = 0.0
     planned: float = 0.0
     stalled: int = 0
 
 
-def predicted(suited: float, earlier: Sequence[float]) -> float:
-    """The length for the next step, from those that would have suited this and earlier ones."""
-    if not earlier:
-        return suited
-    ratio = suited / earlier[-1]
-    is_trend = all(a < b for a, b in itertools.pairwise([*earlier, suited]))
-    return suited * (min(ratio, 3.0) ** TREND if is_trend else min(ratio, 1.0))
+def predicted(suited: float, earlier: float) -> float:
+    """The next length, from those that would have suited this step and, unless 0, the last."""
+    return suited * min(suited / earlier, MOST_TREND) ** TREND if earlier else suited
 
 
 @dataclass(frozen=True)
@@ -224,7 +220,7 @@ class Controller:
             after=trial.until,
             breakpoint=trial.end if trial.until else state.breakpoint,
             first_lengths=first_lengths,
-            suited=[] if says_nothing else [*state.suited[-2:], suited],
+            suited=0.0 if says_nothing else suited,
             stalled=stalled,
         )
 

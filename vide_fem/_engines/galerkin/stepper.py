@@ -25,8 +25,7 @@ from .newton import Newton
 from .step import Step
 
 HISTORY_SHARE = 0.03  # Of rtol. In a wave, the kernels' error becomes a growing error of phase.
-_NO_JUMP = 0.3  # Of rtol. A smaller jump of the boundary values can count as the step's own,
-_NO_KICK = 1e-13  # but under a second derivative only one that is this part of the solution.
+_NO_JUMP = 0.3  # Of rtol: a jump of the boundary values that need not be passed on.
 
 # The allowance for a step, given its span and an iterate of its change, or nothing yet.
 AllowanceFor = Callable[[Span | None, np.ndarray | None], Allowance]
@@ -165,7 +164,7 @@ class Stepper:
         first_values, last_values = equation.boundary.ends(self.t, end)
         spent["load"] += perf_counter() - began
         allowance = allowance_for(None, None)
-        self._solver.factors = allowance.factors
+        self._weigh(None, allowance)
         if self._origin is None:
             self._origin = self._after_jump(first_values, allowance, end)
         began = perf_counter()
@@ -206,14 +205,19 @@ class Stepper:
         last[equation.constraints.held] = last_values
         return Step(span, change, load, last)
 
-    def _weigh(self, span: Span, allowance: Allowance) -> None:
-        """No step inherits the error of a multiplier, so each may have the whole allowance."""
-        self._solver.factors = allowance.factors
-        if self._traits.multiplier_fields.any():
-            relaxed = allowance.factors * allowance.share(span, np.zeros(0))
-            self._solver.factors = np.where(
-                self._traits.multiplier_fields, relaxed, allowance.factors
-            )
+    def _weigh(self, span: Span | None, allowance: Allowance) -> None:
+        """Tell the solver how much the error of each unknown matters."""
+        equation = self.equation
+        if equation.fields.count == 1 and not equation.pencil.is_uneven:
+            return
+        factors = allowance.factors[equation.fields.of]
+        if span is not None:
+            # Only the error of a mass becomes one of a velocity, and no step inherits that of a
+            # multiplier, so that each may have the whole allowance.
+            share = allowance.share(span, np.zeros(0))
+            relaxed = np.where(self._traits.multipliers, share, share / allowance.plain_share(span))
+            factors *= np.where(self._traits.accelerated, 1.0, relaxed)
+        self._solver.factors = factors
 
     def _in_time(self, span: Span) -> np.ndarray:
         """The matrices in time of the linear terms, and of a Jacobian that stays the same."""
@@ -290,9 +294,13 @@ class Stepper:
         before = self.last.last
         jump = np.zeros_like(before)
         jump[held] = values - before[held]
-        kicked = self.past.rate is not None and self.is_knot(self.t)
-        constrained = kicked and self._traits.multiplier_fields.any()
-        least = (_NO_KICK if kicked else _NO_JUMP * self._rtol) * allowance.overall
+        # A smaller jump can count as the step's own, unless that may be a step of the least length.
+        may_be_instant = self.past.rate is not None or not self._traits.continuous
+        is_exact = may_be_instant and self.is_knot(self.t)
+        least = 0.0 if is_exact else _NO_JUMP * self._rtol * allowance.overall
+        constrained = (
+            is_exact and self.past.rate is not None and self._traits.multiplier_fields.any()
+        )
         height = np.max(equation.norms.of_fields(jump[None]) * allowance.factors)
         if not (math.inf > height > least or constrained):
             return before
