@@ -36,6 +36,7 @@ class Band:
     """
 
     iterative = False
+    shortfall = 0.0
 
     def __init__(
         self,

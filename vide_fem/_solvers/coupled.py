@@ -31,6 +31,7 @@ class Coupled:
     """A `StageSolver` for any forms, which needs a direct solver for one real matrix."""
 
     iterative = True
+    shortfall = 0.0
 
     def __init__(
         self,

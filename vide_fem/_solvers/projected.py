@@ -49,6 +49,7 @@ class Projected:
         petsc_options: Mapping[str, Any] | None,
     ) -> None:
         self.factors = np.ones(pencil.layout.size)
+        self.shortfall = 0.0
         self._pencil = pencil
         self._comm = pencil.comm
         self._combination = combination
@@ -147,6 +148,7 @@ class Projected:
             is_new = len(correction) > Y.shape[1]
             if not done and (waited == _PATIENCE or not is_new):
                 done = self._is_as_good_as_it_gets(error / (np.linalg.norm(Y) or 1e-300))
+                self.shortfall = max(self.shortfall, size * error if done else 0.0)
                 least_error = math.inf
                 waited = 0
 

@@ -26,10 +26,13 @@ class StageSolver(Protocol):
     Attributes:
         iterative: Whether it leaves errors above rounding.
         factors: For each unknown, what its errors are multiplied by in the norm of an `Allowance`.
+        shortfall: The largest error at which a solve has had to stop, short of its allowance.
+            The caller may set it to 0.
     """
 
     iterative: bool
     factors: np.ndarray
+    shortfall: float
 
     @property
     def counts(self) -> tuple[int, int, str]:

@@ -95,7 +95,6 @@ class GalerkinEngine(Engine):
         assert isinstance(self._grid, Adaptive)
         watched = WatchedFlux(self._context, self._trajectory, flux, self._grid.tol)
         if self._stepper.steps:
-            watched.commit(self._stepper.last)
             watched.resume(self._hints.get("fluxes", []))
         self._watched[flux] = watched
         self._steps.fluxes.append(watched)

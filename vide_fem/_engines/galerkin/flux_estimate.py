@@ -13,6 +13,7 @@ from ..._time.legendre import at_end, at_start
 from .estimate import next_term
 
 SHORTLY = 1e-8  # Of the span: the time after which a flux that was unbounded is held to tol.
+SETTLED = 0.01  # Before this, it counts less towards its mean, for it need not be integrable.
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,17 +62,29 @@ class FluxTrack:
             return np.fmax(at_its_start * jump, at_its_end * truncation)
         return np.fmax(jump, truncation)
 
-    def after_step(self, polynomial: np.ndarray, length: float) -> "FluxTrack":
-        """With an accepted step."""
+    def after_step(
+        self, polynomial: np.ndarray, start: float, end: float, span: float
+    ) -> "FluxTrack":
+        """With an accepted step of a run that lasts for ``span``."""
+        length = end - start
+        age = end - self.unbounded_at if self.unbounded_at >= 0 else span
+        counted = length * min(age / (SETTLED * span), 1.0)
         return replace(
             self,
             value=at_end(len(polynomial) - 1) @ polynomial,
             last_term=last_term(polynomial),
             length=length,
-            total=self.total + length * np.linalg.norm(polynomial, axis=0),
+            total=self.total + counted * np.linalg.norm(polynomial, axis=0),
             duration=self.duration + length,
             noise=self.noise / 2,
         )
+
+    def after_shortening(
+        self, earlier: np.ndarray, error: np.ndarray, allowed: np.ndarray
+    ) -> "FluxTrack":
+        """With the errors of a rejected trial and of a shorter one. What persists is noise."""
+        persists = (error > allowed) & (error > 0.8 * earlier)
+        return replace(self, noise=np.where(persists, 4 * error, self.noise))
 
     def after_breakpoint(self, t: float, value: np.ndarray | None) -> "FluxTrack":
         """With its value just after a breakpoint, which is None if it is unbounded there."""

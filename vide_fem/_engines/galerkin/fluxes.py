@@ -1,5 +1,6 @@
 """Fluxes on Galerkin steps: their values, and the limit that they set to the steps."""
 
+import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,13 +14,14 @@ from ..context import Context
 from ..hints import from_hint
 from ..piece import chords
 from .controller import Trial
+from .estimate import BRIEFEST
 from .flux_estimate import FluxTrack, error_by_itself, last_term
 from .step import Step
 from .stepper import Stepper
 from .trajectory import Trajectory
 
 _FAINT = 0.01  # Of what the solution's size could drive through its facets: a flux that is nil.
-_ROUNDING = 10 * float(np.finfo(float).eps)
+_ROUNDING = 4 * float(np.finfo(float).eps)
 _TRUSTED = 3.0  # Times tol: the estimate up to which a flux that set no limit is given as it is.
 
 
@@ -82,7 +84,8 @@ class WatchedFlux:
         self._flux = flux
         self._tol = tol
         self._trial: _Trial | None = None
-        self._probed = (-1.0, 0.0)  # The start and the length of the last probe.
+        self._probe_start = -1.0
+        self._probe_length = 0.0
         self._magnitudes = np.abs(flux.weights)
         self._conductances = summed(equation.comm, self._magnitudes.sum(axis=1))
         field = np.zeros(flux.weights.shape[2])
@@ -94,28 +97,25 @@ class WatchedFlux:
         """Its error on a step over what is allowed."""
         polynomial = self._polynomial(step)
         scale = self._scale(polynomial)
-        noise = self._rounding(step, trial.length)
-        allowed = np.maximum(self._tol * scale, np.maximum(noise, self.track.noise))
-        is_probed = self._probed[0] == trial.start
-        if trial.after and not is_probed:
+        allowed = self._tol * scale
+        rounding = self._rounding(step, trial.length)
+        place = (trial.start, trial.end, self._equation.end)
+        if trial.after and self._probe_start != trial.start:
             self.track = replace(self.track, length=0.0)
-        error = self.track.error(polynomial, trial.start, trial.end, self._equation.end)
-        if (
-            trial.after
-            and not is_probed
-            and not np.all(np.isfinite(self.track.value) & (error <= allowed))
-        ):
-            self._probe(trial, step, self._tol * scale, shortest)
-            error = self.track.error(polynomial, trial.start, trial.end, self._equation.end)
+            error = self.track.error(polynomial, *place)
+            if np.isnan(self.track.value).any() or np.any(error > allowed + rounding):
+                self._probe(trial, step, allowed, shortest)
+        error = self.track.error(polynomial, *place)
         earlier = self._trial
         self._trial = _Trial(trial.start, trial.length, polynomial, scale, error)
-        if self._probed[0] == trial.start:
-            if trial.length <= 2 * self._probed[1]:
-                return 0.0
+        most = math.inf
+        if self._probe_start == trial.start:  # No step gains from being shorter than the probe.
+            most = math.sqrt(trial.length / (4 * self._probe_length))
         elif earlier and earlier.start == trial.start and earlier.length > 1.3 * trial.length:
-            persists = (error > allowed) & (error > 0.8 * earlier.error)
-            self.track = replace(self.track, noise=np.where(persists, 2 * error, self.track.noise))
-        return float(np.max(error / np.maximum(allowed, self.track.noise)))
+            self.track = self.track.after_shortening(earlier.error, error, allowed)
+        # An error that may be noise must not hold the steps back, for shorter ones have more.
+        beyond_noise = np.maximum(error - np.maximum(rounding, self.track.noise), 0.0)
+        return min(float(np.max(beyond_noise / (allowed + rounding + self.track.noise))), most)
 
     def commit(self, step: Step) -> None:
         """Take the step that is accepted."""
@@ -130,11 +130,16 @@ class WatchedFlux:
                 0 * polynomial[0],
             )
         self._trial = trial
-        self.track = self.track.after_step(trial.polynomial, trial.length)
+        self.track = self.track.after_step(
+            trial.polynomial, step.span.start, step.span.end, self._equation.end
+        )
 
     def resume(self, hints: list[Any]) -> None:
-        """Take up its track among those of a checkpoint, which it knows by the last step."""
+        """Begin after the last step, with the track that a checkpoint has for it, if any."""
+        self.commit(self._trajectory.stepper.last)
         own = self.track
+        # A step that was not held to this flux is nothing to compare the next one with.
+        self.track = FluxTrack.unknown(len(own.value))
         for hint in hints:
             track = from_hint(own, hint)
             is_close = np.allclose(track.value, own.value, 0, 1e-8 * np.abs(own.value).max())
@@ -199,25 +204,29 @@ class WatchedFlux:
         speed = np.abs(step.change[1:, columns]).sum(axis=0) * stages / span.length
         level = np.abs(span.origin[columns]) + np.abs(step.change[0, columns])
         blur = speed * length
-        if equation.boundary.varies:  # Values and times are both rounded.
-            blur = blur + level + speed * span.end
+        if equation.boundary.varies:  # Values that move, and their times, are both rounded.
+            is_given = ~equation.constraints.free[columns] & (speed > 0)
+            blur = blur + is_given * (level + speed * span.end)
         gains = np.abs(equation.gains(stages**2 / length))
         sizes = [
             gain * (blur if x.derivative else level + blur)
             for gain, x in zip(gains, equation.operators, strict=True)
         ]
         local = np.einsum("jc,jcw->w", np.array(sizes), self._magnitudes)
-        return _ROUNDING * stages * summed(equation.comm, local)
+        return _ROUNDING * summed(equation.comm, local)
 
     def _probe(self, trial: Trial, step: Step, allowed: np.ndarray, shortest: float) -> None:
         """Find the value just after a breakpoint, from the shortest step that rounding allows."""
         anyway = self._rounding(step, trial.length)
         length = shortest
+        if self._equation.traits.multiplier_fields.any():  # On a shorter one they are not held.
+            length = min(max(BRIEFEST * self._equation.end, length), trial.length)
         while length < trial.length / 100 and np.any(
             self._rounding(step, length) > np.maximum(allowed / 4, 2 * anyway)
         ):
             length *= 10
-        self._probed = (trial.start, length)
+        self._probe_start = trial.start
+        self._probe_length = length
         self.jumped_at = trial.start
         try:
             probe, _ = self._trajectory.solve(trial.start + length)

@@ -26,6 +26,8 @@ from .step import Step
 
 HISTORY_SHARE = 0.03  # Of rtol. In a wave, the kernels' error becomes a growing error of phase.
 _NO_JUMP = 0.3  # Of rtol: a jump of the boundary values that need not be passed on.
+_NOTICED = 30  # Times rtol: a shortfall of the solver that is warned about.
+_ROUNDING = 2e-14  # Of a boundary value, in its moments.
 
 # The allowance for a step, given its span and an iterate of its change, or nothing yet.
 AllowanceFor = Callable[[Span | None, np.ndarray | None], Allowance]
@@ -46,6 +48,8 @@ class Stepper:
         self.equation = equation = context.equation
         self.degree = degree
         self._stats = context.stats
+        self._warn = context.warn
+        self._has_warned = False
         self._rtol = rtol
         self._traits = equation.traits
         self._solver = stage_solver(equation.pencil, degree + 1, context.petsc_options)
@@ -138,7 +142,8 @@ class Stepper:
 
     def is_knot(self, t: float) -> bool:
         """Whether the run starts at this time, or some data are not smooth there."""
-        return not t or bool(len(self.equation.timeline.knots(t * (1 - TWINS), t * (1 + TWINS))[0]))
+        knots, _ = self.equation.timeline.knots(t * (1 - 3 * TWINS), t * (1 + TWINS))
+        return not t or bool(len(knots))
 
     def report(self) -> None:
         """Bring the counts in the statistics up to date."""
@@ -171,6 +176,7 @@ class Stepper:
         span = self.past.span(self.t, end, self._origin)
         spent["history"] += perf_counter() - began
 
+        self._solver.shortfall = 0.0
         change = self._guess(span, last_values)
         in_time = self._in_time(span)
         gains = self.gains(span.rate)
@@ -197,6 +203,7 @@ class Stepper:
             )
             self._conserve(span, change, load)
             spent["solve"] += perf_counter() - began
+        self._check_shortfall(span, allowance)
         if equation.free_motions:
             equation.free_motions.remove(span.origin, change)
         if equation.equilibrium:
@@ -204,6 +211,19 @@ class Stepper:
         last = span.origin + at_end(self.degree) @ change
         last[equation.constraints.held] = last_values
         return Step(span, change, load, last)
+
+    def _check_shortfall(self, span: Span, allowance: Allowance) -> None:
+        if self._has_warned or not self.steps:
+            return
+        error = self._solver.shortfall / allowance.overall
+        if error > _NOTICED * self._rtol:
+            self._has_warned = True
+            self._warn(
+                f"The tolerance may not be met from t = {span.start:.6g} on: the linear solver gets "
+                f"no closer than {error:.0e} of the solution, as on a very slender body, or where "
+                "the components of a vector differ in size by many decades. Give such components "
+                "a field each in a mixed space, or raise the tolerance."
+            )
 
     def _weigh(self, span: Span | None, allowance: Allowance) -> None:
         """Tell the solver how much the error of each unknown matters."""
@@ -337,5 +357,7 @@ class Stepper:
             moments = boundary.mean(span.start, span.end, self._tests, p)
             moments[0] -= span.origin[boundary.held]
             moments[p] = (rise - at_end(p)[:p] @ moments[:p]) / at_end(p)[p]
-        change[:, boundary.held] = moments
+        # A value that rests must do so exactly: a short step's derivatives would see its rounding.
+        rests = np.abs(moments).max(axis=0) < _ROUNDING * np.abs(last_values)
+        change[:, boundary.held] = np.where(rests, 0.0, moments)
         return change
