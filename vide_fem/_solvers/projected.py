@@ -56,6 +56,7 @@ class Projected:
         self._preconditioner = Preconditioner(pencil, combination, petsc_options)
         self._kept = _KEPT * max(stages, 4)
         self._jacobians: list[Matrix] = []
+        self._least_gains: np.ndarray  # Since the basis was started.
         self._start_basis()
 
     @property

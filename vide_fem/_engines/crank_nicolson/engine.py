@@ -17,6 +17,10 @@ from .means import Means
 from .prescribed import Prescribed
 from .reduced import stepper_for
 
+_SMALL_FIELD = 0.01  # Of the largest: one that automatic steps do not follow.
+_COARSE = 1e-4  # The error that rtol may leave in a field on a fixed grid, without a word.
+_AT_REST = 1e-14  # A smaller field is rounding.
+
 
 class CrankNicolsonEngine(Engine):
     def __init__(
@@ -25,6 +29,7 @@ class CrankNicolsonEngine(Engine):
         self._context, self._grid = context, grid
         self._means = Means(context, tempering, source)
         self._stepper = stepper_for(context, self._means, rtol)
+        self._field_sizes = np.zeros(context.equation.fields.count)
         self._stored: Record | None = None
         self._calibration: dict[str, Any] = {}  # The grid that pilots were run for, and the result.
         self._control: Prescribed | Controller
@@ -60,6 +65,8 @@ class CrankNicolsonEngine(Engine):
             self._context.warn(
                 "Adaptive could not confirm its error. Compare with a run at a smaller tol."
             )
+        if self._context.equation.fields.count > 1:
+            self._watch_fields()
         return limit
 
     def piece(self) -> Piece:
@@ -85,9 +92,8 @@ class CrankNicolsonEngine(Engine):
             source = source + ahead * (source - last.decay * previous.F)
         near = self._stepper.expanded(arguments)[:, None, flux.columns]
         growth = np.exp(self._means.kappa * (last.end - t))
-        return growth * flux.of_terms(near, source[None, flux.columns])[0] + flux.of_sources(
-            t, dofs
-        )
+        of_terms = flux.of_terms(near, source[None, flux.columns])[0]
+        return growth * of_terms + flux.of_sources(t, dofs)
 
     def save(self) -> Record:
         record = self._stepper.save()
@@ -123,6 +129,24 @@ class CrankNicolsonEngine(Engine):
     @property
     def fraction(self) -> float:
         return self._control.fraction
+
+    def _watch_fields(self) -> None:
+        """Say at the end if a field is so small that the tolerances of the whole leave it out."""
+        is_done = self.fraction == 1
+        if self._stepper.n % 8 > 1 and not is_done:
+            return
+        sizes = self._context.equation.norms.of_fields(self._stepper.U[None])[0]
+        self._field_sizes = np.maximum(self._field_sizes, sizes)
+        if not is_done or not self._field_sizes.any():
+            return
+        shares = self._field_sizes / self._field_sizes.max()
+        least = _SMALL_FIELD if isinstance(self._grid, Adaptive) else self._stepper.rtol / _COARSE
+        for field in np.flatnonzero((shares > _AT_REST) & (shares < least)).tolist():
+            self._context.warn(
+                f"Field {field} is only {shares[field]:.0e} of the largest, and Crank-Nicolson has "
+                "one tolerance for the whole solution, so it may be inaccurate. "
+                'DiscontinuousGalerkin ("dg" in a case file) has one for each field.'
+            )
 
     def _automatic(self, grid: Adaptive) -> Controller:
         purpose = [grid.T, grid.tol, *grid.breakpoints]

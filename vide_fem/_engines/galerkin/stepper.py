@@ -219,10 +219,10 @@ class Stepper:
         if error > _NOTICED * self._rtol:
             self._has_warned = True
             self._warn(
-                f"The tolerance may not be met from t = {span.start:.6g} on: the linear solver gets "
-                f"no closer than {error:.0e} of the solution, as on a very slender body, or where "
-                "the components of a vector differ in size by many decades. Give such components "
-                "a field each in a mixed space, or raise the tolerance."
+                f"The tolerance may not be met from t = {span.start:.6g} on: the linear solver "
+                f"gets no closer than {error:.0e} of the solution, as on a very slender body, or "
+                "where the components of a vector differ in size by many decades. Give such "
+                "components a field each in a mixed space, or raise the tolerance."
             )
 
     def _weigh(self, span: Span | None, allowance: Allowance) -> None:
