@@ -98,4 +98,6 @@ class Context:
         if data:
             self._data.take()
             self.equation.timeline.change(t)
+            if self.equation.switches:
+                self.equation.switches.refresh()
         return bool(data)

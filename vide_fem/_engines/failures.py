@@ -5,6 +5,7 @@ from mpi4py import MPI
 import numpy as np
 
 from .._equation.equation import Equation
+from .._equation.switches import SWITCHES
 from .._errors import SolveError
 from .._space.parallel import anywhere
 from .._space.problem.spaces import is_nodal
@@ -17,6 +18,7 @@ _REMEDIES = {
     "max_step": "Raise max_step, or check its unit.",
     "data": "Check the frequencies in the data and the unit of time, or smooth what is noisy.",
     "failed solve": "Newton's method or the linear solver fails on longer steps: check the source.",
+    SWITCHES: "Raise the tolerance, or write the switch as a smooth band that spans a few cells.",
     "fluxes": "Raise the tolerance, or record fewer fluxes.",
 }
 _USUAL_REMEDY = (

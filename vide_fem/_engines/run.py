@@ -13,13 +13,14 @@ from petsc4py import PETSc
 
 from .._equation.data import Resolution
 from .._equation.flux import Flux
-from .._errors import InputError, real
+from .._errors import InputError, SolveError, real
 from .._space.compat import release_ufl_traversers
 from .._space.measure.measure import Measurements
 from .._space.parallel import lasting
 from .._space.problem.conditions import facet_indices
 from .._space.problem.problem import Problem
 from .._time.grids import Adaptive, Graded, Grid, Replay, end_of, given_times
+from .chatter import Chatter, naming_switches
 from .context import Context
 from .failures import crawling
 from .pace import Forecast, Pace
@@ -68,6 +69,7 @@ class Run:
         self._timeline: list[Any] = []
         self._piece: Piece | None = None
         self._pace: Pace | None = None
+        self._chatter: Chatter | None = None
         self._fluxes: dict[tuple, Flux] = {}
         self.finished = False
 
@@ -101,6 +103,7 @@ class Run:
         self.context.equation.timeline.restore(self._timeline)
         if isinstance(self.grid, Adaptive):
             self._pace = Pace(self.engine.reached[1], self.end)
+            self._chatter = Chatter.of(self.context.equation, self.engine.reached[1], self.grid.tol)
         self.seconds += perf_counter() - began
 
     def advance(self) -> None:
@@ -109,12 +112,17 @@ class Run:
         engine = self.engine
         if self.context.follow_changes(engine.reached[1]):
             engine.data_changed()
-        while not engine.attempt():
-            self.stats.rejected_steps += 1
+        try:
+            while not engine.attempt():
+                self.stats.rejected_steps += 1
+        except SolveError as error:
+            raise naming_switches(error, self.context.equation) from None
         limit = engine.accept()
         self.stats.limits[limit] = self.stats.limits.get(limit, 0) + 1
         self._piece = None
         self.seconds += perf_counter() - began
+        if self._chatter:
+            self._chatter.after_step(engine.reached[1], engine.piece().last, limit)
         if self._pace and (forecast := self._pace.after_step(engine.reached[1], limit)):
             self._warn_if_hopeless(forecast)
 

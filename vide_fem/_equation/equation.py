@@ -33,6 +33,7 @@ from .load import Load
 from .norms import Fields, Norms
 from .null_space import HOLD, Motion, unresisted
 from .source import Source
+from .switches import Switches
 from .terms import Linearisation, LinearTerm
 from .timeline import Timeline
 from .traits import Traits, traits_of
@@ -44,6 +45,7 @@ class Equation:
     Attributes:
         terms: The linear terms: whole derivatives, then A, then those with a kernel.
         source: The term that depends on the solution in any other way, if there is one.
+        switches: What watches the switches and narrow bands of that term, if it may have some.
         load, boundary: The right side, and the values of the held unknowns, at any time.
         timeline: What all data do in time.
         mass: The term of the first derivative, if no other term has a derivative and its diagonal
@@ -85,6 +87,10 @@ class Equation:
         if parts.nonlinear is not None:
             shared = (self.assembler, constraints, self.norms, self.initial, resolution)
             self.source = Source(problem, parts.nonlinear, *shared)
+        self.switches = None
+        if self.source is not None:
+            accuracy = resolution.accuracy / 100
+            self.switches = Switches(problem, self.source, constraints, accuracy, warn) or None
         self.timeline = Timeline(self.terms, self.source, self.load, self.boundary, self.norms)
         self.timeline.warn_of_singularities(resolution.roughness, warn)
         self.may_be_singular = anywhere(self.comm, not self.norms.inertia(1 / self.end).all())

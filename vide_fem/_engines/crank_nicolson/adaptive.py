@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._equation.switches import SWITCHES
 from ..._errors import SolveError
 from ..._space.parallel import anywhere, summed
 from ..._time.grids import Adaptive
@@ -23,6 +24,7 @@ _EULER_PENALTY = 24  # A backward Euler step errs about so much more for the sam
 _ACCEPTED = 2.5  # The curvature, over the threshold, up to which a step stands.
 _DATA_SHARE = 0.25  # Of the threshold, by which the data may stray from a straight line.
 _LENIENCE = 0.4  # A pulse with this much of that, as a part of the whole input, may pass.
+_SWITCH_SHARE = 0.02  # Of the threshold, that a step may miss of a switch. Later ones inherit it.
 _RINGING = 5  # Swings in a row that are taken for ringing.
 _PATIENCE = 200  # Steps that get nowhere, after which the run is given up.
 _CURVATURE = "curvature"
@@ -116,10 +118,13 @@ class Controller:
                 curvature = max(curvature, self._relative(slope) ** 2)
             excess = curvature * (step.end - t) ** 2 / self._threshold
             excess *= _EULER_PENALTY if self._restart else 1
+            limit = _CURVATURE
+            if excess <= _ACCEPTED and (missed := self._missed(step, origin)) > _ACCEPTED:
+                excess, limit = missed, SWITCHES
             if excess <= _ACCEPTED or forced:
                 self._tried = (step, slope, bend, curvature), forced, excess > _ACCEPTED
                 return True
-            self._limit = _CURVATURE
+            self._limit = limit
         self._level += min(math.ceil(math.log2(excess) * (1 + (self._cuts > 0) / 2)), 12)
         self._cuts += 1
         return False
@@ -188,6 +193,13 @@ class Controller:
         slope = (step.U - origin) / k
         bends = [(slope - other) / span for other, span in earlier]
         return step, slope, max(bends, key=self._relative) if len(bends) > 1 else bends[0]
+
+    def _missed(self, step: Step, origin: np.ndarray) -> float:
+        """What a step misses of the source's switches and bands, over what it may aim at."""
+        change = None if self._scale is None else self._stepper.missed_change(step, origin)
+        if change is None:
+            return 0.0
+        return min(self._relative(change) / (_SWITCH_SHARE * self._threshold), 1e300)
 
     def _relative(self, values: np.ndarray) -> float:
         if self._scale is None:

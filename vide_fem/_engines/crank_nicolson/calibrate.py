@@ -6,10 +6,12 @@ from dataclasses import dataclass
 
 from ..._errors import Interrupted, SolveError
 from ..._time.grids import Adaptive
+from ..chatter import Chatter
 from ..context import Context
 from .adaptive import Controller
 from .means import Means
 from .reduced import stepper_for
+from .stepper import Stepper
 
 _TRUSTED = 0.03  # A pilot with a larger error says little about the error of finer steps.
 
@@ -47,10 +49,14 @@ def calibrate(context: Context, means: Means, grid: Adaptive) -> Calibration:
     return Calibration(threshold := min(threshold, grid.tol), scale, _longest(threshold), False)
 
 
-def _steps(controller: Controller) -> Iterator[None]:
+def _steps(controller: Controller, stepper: Stepper, threshold: float) -> Iterator[None]:
+    chatter = Chatter.of(stepper.context.equation, 0.0, threshold)
     while controller.fraction < 1:
         if controller.attempt():
+            limit = controller.limit
             controller.accept()
+            if chatter:
+                chatter.after_step(stepper.t, stepper.U, limit)
             yield
 
 
@@ -65,7 +71,7 @@ def _rough_scale(context: Context, means: Means, grid: Adaptive) -> float:
     controller = Controller(stepper, grid, 1e-3, None, _longest(1e-3))
     sizes = [(0.0, stepper.scale)]
     try:
-        for _ in _steps(controller):
+        for _ in _steps(controller, stepper, 1e-3):
             stepper.measure()
             context.poll()
             sizes.append((stepper.t, stepper.scale))
@@ -85,7 +91,7 @@ def _pilot(
     coarse, fine = (stepper_for(context, means, min(1e-3 * threshold, 1e-6)) for _ in range(2))
     controller, difference = Controller(coarse, grid, threshold, scale, _longest(threshold)), 0.0
     try:
-        for _ in _steps(controller):
+        for _ in _steps(controller, coarse, threshold):
             step = coarse.last
             fine.attempt([(step.start + step.end) / 2, step.end], step.euler)
             fine.accept()

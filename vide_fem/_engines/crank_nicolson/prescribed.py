@@ -6,11 +6,14 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..._equation.norms import scale_of
 from ..._space.parallel import summed
 from ..._time.crank_nicolson.weights import own_weights
 from ..._time.legendre import SIDE
+from ..leaps import Leaps
 from ..nodes import FOLLOWED, Nodes
 from .stepper import Stepper
+from .tolerance import size_of
 
 _LOST = 0.2  # Boundary values that stray by this part of their range in a step would leave ringing.
 _STIFF = 1000  # A dof is stiff if it settles in this much less than the time to the next restart.
@@ -38,6 +41,7 @@ class Prescribed:
         self._stops = dict(zip(starts, [*starts[1:], len(times) - 1], strict=True))
         self._damps = damps
         self._checks = {(a + b) // 2 for a, b in self._stops.items() if damps and b - a >= 16}
+        self._leaps = Leaps(stepper.context, len(times) - 1, 2)
         self._index = 0
         self._damped: list[int] = []  # The coming steps that damp.
 
@@ -62,7 +66,12 @@ class Prescribed:
                 self._damped = [i + offset for offset in (*offsets, count // 4 + 1)]
         elif i in self._checks and self._rings():
             self._damped = [i, i + 1]
-        stepper.attempt(self._times[i + 1 :], restart or self.damping, i in self._averaged)
+        step = stepper.attempt(self._times[i + 1 :], restart or self.damping, i in self._averaged)
+        equation = stepper.context.equation
+        if equation.switches and not self._leaps.has_warned:
+            scale = max(stepper.scale, float(scale_of(*size_of(equation, step.U))))
+            change = stepper.missed_change(step, stepper.U)
+            self._leaps.after_step(step.start, step.end, change, scale)
         return True
 
     def accept(self) -> None:

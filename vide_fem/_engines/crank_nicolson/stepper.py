@@ -170,6 +170,26 @@ class Stepper(abc.ABC):
         step.solution = Solution(new, self.expanded)
         return step
 
+    def missed_change(self, step: Step, origin: np.ndarray) -> np.ndarray | None:
+        """What the step that was tried last lacks, from the switches and bands of the source.
+
+        None if nothing. The solution is taken to go in a straight line from ``origin``.
+        """
+        equation = self.context.equation
+        if not (equation.switches and equation.source):
+            return None
+        line = np.array([(origin + step.U) / 2, (step.U - origin) / math.sqrt(12)])
+        times, _, weights = equation.source.rule(step.start, step.end, 0)
+        positions = np.full(len(times), 1.0 if step.euler else 0.5)
+        missed = equation.switches.missed(step.start, step.end, line, (times, positions, weights))
+        if missed is None:
+            return None
+        self._solver.b[:] = missed
+        size = equation.norms.residual(missed)
+        c = step.c if equation.source.keys is None else np.append(step.c, 0.0)
+        self._solver.solve(c, 0.01 * size, 0.1, size)
+        return self._solver.x * (1 if step.euler else 2)
+
     def accept(self) -> None:
         """Commit the step that was tried last."""
         step = self._spare

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._equation.norms import scale_of
+from ..._equation.switches import SWITCHES
 from ..._errors import SolveError
 from ..._time.grids import Adaptive
 from ..._time.operators import shortest_step
@@ -21,6 +22,7 @@ from .disturbances import damping_ratio, growth_rate
 from .estimate import DATA, FLUXES, JUMP, Criteria, Estimate, Place, StepNorms
 from .fluxes import WatchedFlux
 from .step import Step
+from .switches import switch_excess
 from .trajectory import Trajectory
 
 # Of the data's estimated effect, what counts as the solution's size: if sure, and if doubtful.
@@ -189,6 +191,9 @@ class AdaptiveSteps:
             estimate = estimate.with_limit(
                 "growing disturbances", criteria.growth_excess(place, rate)
             )
+        if estimate.excess <= 1 and self._equation.switches:
+            tolerance = criteria.tol * trajectory.scales.inherited(criteria.may_grow, norms.size)
+            estimate = estimate.with_limit(SWITCHES, switch_excess(self._stepper, step, tolerance))
         if check_data:
             estimate = estimate.with_limit(DATA, self._data_excess(trial, norms.size))
         may_cross = trial.after and estimate.is_of_solution

@@ -23,6 +23,8 @@ from .allowance import Allowance
 _ITERATIONS = 30
 _SLOW = 0.1  # An iteration that gains less than this calls for a new Jacobian.
 _SUREST = 0.02  # The rate of convergence is not trusted to be better than this.
+_ROUNDING = 1e-10  # Of the solution: a correction that may be all rounding.
+_FREE_ITERATIONS = 4
 _DAMPINGS = 0.5 ** np.arange(6)
 
 # From a change of the solution: the residual, and the right side with the source in it.
@@ -79,6 +81,9 @@ class Newton:
         """
         equation = self._equation
         is_linear = self._source.keys is None
+        # In and after a narrow band, a steep Jacobian makes corrections small that are far off.
+        is_wary = bool(equation.switches) and not is_linear
+        may_leap = bool(equation.switches and equation.switches.names)
         change = guess
         rest, right = residual(change)
         size = self._size(rest)
@@ -102,7 +107,9 @@ class Newton:
             # Where the solution is faint, the square of one solve's error outlives the next.
             most = math.sqrt(caution * allowed * whole) if caution < 1 and whole else math.inf
             correct = functools.partial(self._solver.solve, C, gains)
-            correction = correct(rest, functools.partial(_for_correction, allowed, most))
+            least = min(allowed, last_length / 5 if last_length < math.inf else 0.0)
+            needed = functools.partial(_for_correction, least if is_wary else allowed, most)
+            correction = correct(rest, needed)
             self._stats.newton_iterations += 1
             self._stats.time["solve"] += perf_counter() - began
 
@@ -111,7 +118,8 @@ class Newton:
             self._serves = True
             allowed = max(allowed, 1e-15 * whole)
             self.leftover = length if contraction >= 0.5 else 2 * length * max(contraction, _SUREST)
-            if self.leftover <= allowed:
+            is_unproven = is_wary and contraction >= 0.5 and length > _ROUNDING * whole
+            if self.leftover <= allowed and not is_unproven:
                 if caution < 1:
                     finer = functools.partial(_for_correction, allowed, caution * allowed)
                     correction = correct(rest, finer)
@@ -122,6 +130,11 @@ class Newton:
                 trial_rest, trial_right = residual(trial)
                 trial_size = self._size(trial_rest)
                 improves = trial_size < size
+                if may_leap and is_exact and not improves:
+                    may_leap = False
+                    if beyond := self._beyond_switch(trial, trial_rest, size, correct, residual):
+                        trial, trial_rest, trial_right, trial_size = beyond
+                        improves = may_leap = True
                 if is_exact and not improves and trial_size < math.inf:
                     # The equations of different fields do not compare, but corrections do.
                     next_one = correct(trial_rest, lambda x, _: 0.1 * float(np.linalg.norm(x)))
@@ -135,7 +148,7 @@ class Newton:
             elif not is_exact:
                 self._serves = False
                 last_length = math.inf
-            elif length <= 1e-10 * whole:
+            elif length <= _ROUNDING * whole:
                 break  # Rounding allows no better.
             else:
                 self._fail("Newton's method did not converge")
@@ -150,6 +163,28 @@ class Newton:
         if self._mean is not None:
             self._mean.petsc.destroy()
         self._mean = None
+
+    def _beyond_switch(
+        self,
+        change: np.ndarray,
+        rest: np.ndarray,
+        size: float,
+        correct: Callable,
+        residual: Residual,
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float] | None:
+        """Go on from an iterate that is worse than one with a residual of this ``size``.
+
+        The residual rises where the source jumps, so damping would never cross a switch. Returns
+        a much better iterate with its residual, right side and size, if a few iterations find one.
+        """
+        for _ in range(_FREE_ITERATIONS):
+            if not self._size(rest) < math.inf:
+                break
+            change = change + correct(rest, lambda x, _: 0.01 * float(np.linalg.norm(x)))
+            rest, right = residual(change)
+            if (new_size := self._size(rest)) < size / 10:
+                return change, rest, right, new_size
+        return None
 
     def _take_jacobians(self, jacobians: list[np.ndarray]) -> None:
         self.release()

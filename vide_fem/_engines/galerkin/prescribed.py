@@ -7,9 +7,11 @@ import numpy as np
 from ..._errors import SolveError
 from ..context import Context
 from ..failures import in_step, why_not_finite
+from ..leaps import Leaps
 from ..nodes import FIXED, Nodes
 from .adaptive import Solved
 from .disturbances import growth_rate
+from .switches import missed_change
 from .trajectory import Trajectory
 
 
@@ -28,6 +30,7 @@ class PrescribedSteps:
         self._nodes = nodes
         self._commit = commit
         self._has_warned = False
+        self._leaps = Leaps(context, len(nodes.times) - 1, trajectory.stepper.degree + 1)
 
     @property
     def fraction(self) -> float:
@@ -57,6 +60,9 @@ class PrescribedSteps:
                 "times. The solution may stay on an unstable state that it should leave. Take "
                 "more steps, or set a tolerance (Adaptive) instead."
             )
+        if equation.switches and not self._leaps.has_warned:
+            scale = self._trajectory.scales.overall(norms.size)
+            self._leaps.after_step(span.start, span.end, missed_change(stepper, step), scale)
         self._solved = Solved(step, norms, rate)
         return True
 

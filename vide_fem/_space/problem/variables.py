@@ -22,12 +22,16 @@ class Variables(Translator):
     Typical variables are a coordinate, or a component of a Function or of its gradient.
 
     Attributes:
-        expressions: The UFL scalar of each variable so far.
+        expressions: The UFL scalar of each variable so far, with no restriction in it.
+        sides: For each variable, 1 if it is taken on the side "-" of a facet, and else 0.
     """
 
     def __init__(self, t: fem.Constant | None) -> None:
         super().__init__(t)
         self.expressions: dict[Formula, Any] = {}
+        self.sides: dict[Formula, int] = {}
+        self._side = 0
+        self._known_by_side: tuple[dict, dict] = (self._known, {})
 
     def formula(self, scalar: Any) -> Formula:
         """The formula of a scalar, which may be written with tensors and derivatives."""
@@ -39,9 +43,25 @@ class Variables(Translator):
         """The variables of some formulas, each with its UFL scalar."""
         return {x: self.expressions[x] for x in parts_of(formulas) if x in self.expressions}
 
+    def origin(self, formula: Formula) -> Any:
+        """The UFL expression that a part of a formula was made from."""
+        known = (pair for side in self._known_by_side for pair in side.items())
+        return next(e for e, found in known if found is formula)
+
+    def _translate(self, e: Any) -> Formula | None:
+        plain, side = _unrestricted(e)
+        if side is None:
+            return super()._translate(e)
+        outer = self._side
+        self._side, self._known = side, self._known_by_side[side]
+        found = self(plain)
+        self._side, self._known = outer, self._known_by_side[outer]
+        return found
+
     def _other(self, e: Any) -> Formula:
         variable = Formula(spread=(np.zeros(1), np.zeros(1)))
         self.expressions[variable] = e
+        self.sides[variable] = self._side
         return variable
 
 
@@ -65,6 +85,17 @@ class CornerValues:
             values = self._compiled.eval(domain, cells).reshape(*x.shape[:2], len(self._others))
             found |= {variable: values[..., i] for i, variable in enumerate(self._others)}
         return found
+
+
+def _unrestricted(e: Any) -> tuple[Any, int | None]:
+    """``e`` without a restriction that stands on it or under its index, and that one's side."""
+    if isinstance(e, node.Restricted):
+        return e.ufl_operands[0], int(e.side() == "-")
+    if isinstance(e, node.Indexed | node.Grad):
+        inner, side = _unrestricted(e.ufl_operands[0])
+        if side is not None:
+            return e._ufl_expr_reconstruct_(inner, *e.ufl_operands[1:]), side
+    return e, None
 
 
 def _axis(e: Any) -> int | None:
