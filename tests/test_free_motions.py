@@ -1,5 +1,7 @@
 """Quasi-static bodies that nothing holds: they run if their loads balance."""
 
+import warnings
+
 import vide_fem as vf
 from mpi4py import MPI
 from vide_fem._space.compat import create_mesh
@@ -204,6 +206,47 @@ def test_loads_that_do_not_balance_are_refused(options):
     refused(pulled(s, f=None), "singular: a rigid motion")
 
 
+@pytest.mark.parametrize("options", [None, LU])
+def test_a_potential_whose_charges_must_balance(options):
+    """A wave of charge decays by diffusion and by drift. Added charge is neutralised, up to 5%."""
+    s = Mixed([8], (4, ()), (4, ()))
+    (c, p), (w, q) = s.u, s.v
+
+    def charged(rate):
+        return vf.Problem(
+            s.V,
+            mass=c * w * dx,
+            A=((0.01 * c + p).dx(0) * w.dx(0) + p.dx(0) * q.dx(0) - c * q) * dx,
+            f=(s.number(rate) * w - q) * dx,
+            u0=lambda x: np.array([1 + np.cos(2 * np.pi * x[0]), 0 * x[0]]),
+            bcs=[vf.Periodic(s.domain.facets("left"), s.domain.facets("right"))],
+        )
+
+    wave = np.exp(-1 - 0.04 * np.pi**2)
+    result = vf.solve(charged(0), GRID, petsc_options=options)
+    assert result.probe([0]) == pytest.approx([1 + wave, wave / (2 * np.pi) ** 2], abs=1e-6)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = vf.solve(charged(0.01), GRID, petsc_options=options)
+    assert COMM.rank or "resists the level of field 1" in str(caught[0].message)
+    assert result.probe([0]) == pytest.approx([1.01 + wave, wave / (2 * np.pi) ** 2], abs=1e-6)
+    assert result.n < 20
+    with (
+        warnings.catch_warnings(action="ignore"),
+        pytest.raises(vf.InputError, match="resists the level of field 1"),
+    ):
+        vf.solve(charged(1), GRID, petsc_options=options)
+
+
+def test_a_rigid_motion_in_the_start_is_removed():
+    s = Space([3, 2], shape=(2,))
+    problem = pulled(
+        s, terms=[(D(1), stiffness(s))], u0=lambda x: np.array([300 + 2 * x[0] - x[1], x[0]])
+    )
+    for state in vf.steps(problem, GRID):
+        assert state.probe([1, 1]) == pytest.approx([0.5 + 0.5 * np.exp(-state.t), 0], abs=1e-7)
+
+
 def test_a_level_that_matters_is_not_chosen():
     """With a flow, or a conductivity that depends on u, the mean 0 would be a guess."""
     s = Space([3, 2], 2)
@@ -214,6 +257,14 @@ def test_a_level_that_matters_is_not_chosen():
     ):
         with pytest.raises(vf.InputError, match=r"singular.*point="):
             vf.solve(problem, GRID, petsc_options=GAMG)
+
+
+@pytest.mark.serial
+def test_a_slight_imbalance_is_spread_with_a_warning():
+    s = Space([3, 2], shape=(2,))
+    with pytest.warns(UserWarning, match="translation along x.* by 5e-06"):
+        result = vf.solve(pulled(s, 1.0, 1.00001), GRID)
+    assert result.probe([1, 1]) == pytest.approx([CREEP / 2, 0], abs=1e-5)
 
 
 def test_a_weak_spring_is_no_free_motion():

@@ -29,11 +29,13 @@ class FreeMotions:
     Attributes:
         values: A row for each of the ``motions``.
         pinned: The owned unknowns that the solver is to leave alone.
+        is_coupled: Whether other fields load the motions, as charges load a potential.
     """
 
     def __init__(self, motions: Sequence[Motion], mass: Matrix) -> None:
         self.motions = motions
         self.values = np.array([motion.values for motion in motions])
+        self.is_coupled = any(motion.is_coupled for motion in motions)
         self._comm = mass.layout.comm
         weights = mass.times(self.values)
         # Their products with a vector are how much it has of each motion.

@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 
 from .._errors import InputError
-from .._space.parallel import largest
+from .._space.parallel import anywhere, largest
 from .._space.problem.rigid import RigidMotions
 from .constraints import Constraints
 from .norms import Fields
@@ -31,6 +31,7 @@ class Motion:
         columns: The owned unknowns that have a net effect on it through some term. They are the
             held ones of a pressure's boundary, or those of another field.
         weights: For each term, that effect of each of those, of shape (terms, columns).
+        is_coupled: Whether on any rank some of those are free, so that a solve changes the balance.
     """
 
     values: np.ndarray
@@ -39,6 +40,7 @@ class Motion:
     is_vector: bool
     columns: np.ndarray
     weights: np.ndarray
+    is_coupled: bool
 
 
 def unresisted(
@@ -69,7 +71,7 @@ def unresisted(
     scales = _scales(np.abs(motions).sum(axis=0), terms, fields)
     null = _null_combinations(comm, forces(motions, False)[:, :, free], zero)
     if not len(null):
-        # A row that no unknown feels makes the system singular too, but no motion is its cure.
+        # Equations that add up to 0 make the system singular too, but no rigid motion mends that.
         is_symmetric = all(term.matrix.symmetric for term in terms)
         if not is_symmetric and len(
             _null_combinations(comm, forces(motions, True)[..., free], zero)
@@ -85,14 +87,17 @@ def unresisted(
     motions = mixes @ constraints.select(candidates.values) * free
     effects = forces(motions, True)
     effects[np.abs(effects) <= 10 * zero] = 0
-    if largest(comm, np.array([float(effects[..., free & (fields.of == field)].any())]))[0]:
+    if anywhere(comm, effects[..., free & (fields.of == field)].any()):
         raise _not_arbitrary(fields, field)
     found = []
     for values, candidate, effect in zip(motions, leading, effects, strict=True):
         columns = np.flatnonzero(effect.any(axis=0))
         weights = effect[:, columns] * scales[True][:, fields.of[columns]]
         name = candidates.names[candidate]
-        found.append(Motion(values, name, field, candidates.is_vector, columns, weights))
+        is_coupled = anywhere(comm, free[columns].any())
+        found.append(
+            Motion(values, name, field, candidates.is_vector, columns, weights, is_coupled)
+        )
     return found
 
 

@@ -198,9 +198,15 @@ class Stepper:
         else:
             began = perf_counter()
             self._weigh(span, allowance)
-            change += self._solver.solve(
-                in_time, gains, residual, lambda *x: allowance.caution * allowance(span, *x)
-            )
+
+            def allowed(*solution: np.ndarray) -> float:
+                return allowance.caution * allowance(span, *solution)
+
+            change += self._solver.solve(in_time, gains, residual, allowed)
+            if equation.free_motions and equation.free_motions.is_coupled:
+                # The net force that the change itself brings has gone to the pinned unknowns.
+                residual = self._residual(span, change, load)
+                change += self._solver.solve(in_time, gains, residual, allowed)
             self._conserve(span, change, load)
             spent["solve"] += perf_counter() - began
         self._check_shortfall(span, allowance)
