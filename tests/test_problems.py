@@ -60,6 +60,7 @@ def test_boundary_values_that_disagree_with_u0():
     assert errors[-1] < 3e-5
 
 
+@pytest.mark.filterwarnings("ignore:The initial value jumps")  # Only the error in time counts.
 def test_rough_initial_data_converges_at_second_order():
     problem = Space([1000]).problem(u0=lambda x: 1.0 * (x[0] < 0.4))
     expected = gathered(vf.solve(problem, vf.Graded(0.5, 4096, 4.0), rtol=1e-10).u)

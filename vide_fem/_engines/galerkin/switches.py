@@ -5,12 +5,14 @@ import math
 import numpy as np
 
 from ..._time.legendre import at_end
+from ..._time.operators import viscosities
 from .step import Step
 from .stepper import Stepper
 
-# Times tol: the root of the sum of the squares of these errors over a run. Later steps inherit
-# them in full, and a switch passes them on as a delay, which a steeper slope after it enlarges.
-_SHARE = 0.3
+# Times tol: the root of the sum of the squares of the errors in a field's mean, over a run. A
+# switch passes them on as a delay, which a steeper slope after it enlarges. With 0.3, an ignition
+# front takes half the steps and errs by 7 tol in place of 4.
+_OF_THE_MEAN = 0.1
 
 
 def missed_change(stepper: Stepper, step: Step) -> np.ndarray | None:
@@ -32,13 +34,26 @@ def missed_change(stepper: Stepper, step: Step) -> np.ndarray | None:
 
 
 def switch_excess(stepper: Stepper, step: Step, tolerance: np.ndarray) -> float:
-    """That change over what is allowed, for a ``tolerance`` on each field's norm. Collective."""
+    """That change over what is allowed, for a ``tolerance`` on each field's norm. Collective.
+
+    Later steps inherit it, so it gets the step's share of the run. But a front leaves small spots
+    on every step, of which diffusion soon leaves only the mean: the rest may be as much larger as
+    the step damps it.
+    """
     change = missed_change(stepper, step)
     if change is None:
         return 0.0
     equation = stepper.equation
-    share = max(step.span.length / equation.end, 1 / (stepper.steps + 10))
-    allowed = _SHARE * math.sqrt(share) * tolerance
-    return float(
-        np.nan_to_num(equation.norms.of_fields(change[None])[0] / allowed, nan=math.inf).max()
+    span = step.span
+    volumes = equation.norms.volumes
+    forces = [change * term.matrix.times(change) for term in equation.terms]
+    sums = equation.fields.sums(np.array([volumes, volumes * change, volumes * change**2, *forces]))
+    volume, total, square = sums[:3]
+    energies = np.abs(equation.gains(span.rate)[:, None] * sums[3:])
+    damping = (
+        viscosities(equation.operators, span.rate) @ energies / (energies.sum(axis=0) + 1e-300)
     )
+    share = max(span.length / equation.end, 1 / (stepper.steps + 10))
+    of_norm = np.sqrt(square / np.maximum(share, damping))
+    of_mean = np.abs(total) / np.sqrt(volume * share) / _OF_THE_MEAN
+    return float(np.nan_to_num(np.maximum(of_norm, of_mean) / tolerance, nan=math.inf).max())
