@@ -146,6 +146,29 @@ def test_a_switch_that_is_crossed_many_times(slow, fast, tol):
     assert vf.solve(problem, vf.Adaptive(end, tol)).mean() == pytest.approx(6.5, rel=tol)
 
 
+@pytest.mark.parametrize("tol", [1e-4, 1e-7])
+def test_a_band_that_kicks_a_moving_mass(tol):
+    s = Space([3])
+    inertia = [(vf.Derivative(2), s.mass)]
+    problem = lump(
+        s, lambda u: ufl.conditional(abs(u - 0.5) < 0.002, 20.0, 0.0), terms=inertia, v0=1.0
+    )
+    speed = math.sqrt(1 + 2 * 20 * 0.004)
+    expected = 0.502 + speed * (3 - 0.498 - (speed - 1) / 20)
+    assert vf.solve(problem, vf.Adaptive(3.0, tol)).mean() == pytest.approx(expected, rel=tol)
+
+
+def test_a_threshold_that_the_caller_changes():
+    s = Space([3])
+    level = fem.Function(s.V)
+    level.x.array[:] = 100.0
+    problem = lump(s, lambda u: 1 + ufl.conditional(abs(u - level) < 0.01, 9.0, 0.0))
+    for state in vf.steps(problem, vf.Adaptive(10.0, 1e-6, breakpoints=[1.0])):
+        if state.t == 1:
+            level.x.array[:] = 5.0
+    assert state.mean() == pytest.approx(10.018, rel=1e-6)
+
+
 @pytest.mark.ranks
 def test_a_threshold_in_time_and_space_on_one_field_of_two():
     s = Space([4])

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from ..._equation.equation import Equation
 from ..._time.legendre import at_end
 from ..._time.operators import viscosities
 from .step import Step
@@ -16,7 +17,10 @@ _OF_THE_MEAN = 0.1
 
 
 def missed_change(stepper: Stepper, step: Step) -> np.ndarray | None:
-    """What the step's end lacks, but for multipliers. None if nothing. Collective."""
+    """What the solution lacks for it, at the step's end or later. None if nothing. Collective.
+
+    Multipliers are left out, since no step inherits them.
+    """
     equation = stepper.equation
     if not (equation.switches and equation.source):
         return None
@@ -30,7 +34,24 @@ def missed_change(stepper: Stepper, step: Step) -> np.ndarray | None:
     residual = np.zeros_like(solution)
     residual[0] = missed
     change = at_end(span.degree) @ stepper.solve_roughly(span, residual)
-    return np.where(equation.traits.multipliers, 0.0, change)
+    change = np.where(equation.traits.multipliers, 0.0, change)
+    if max(x.order for x in equation.operators) <= 1:
+        return change
+    growth = np.maximum(*(_growth(equation, x, span.rate) for x in (change, np.ones_like(change))))
+    return change * growth[equation.fields.of]
+
+
+def _growth(equation: Equation, shape: np.ndarray, rate: float) -> np.ndarray:
+    """For each field, how much a change of this shape by an impulse grows after the step.
+
+    Above the first order, the impulse leaves a velocity, which acts until forces turn it.
+    """
+    energies = np.abs(
+        equation.fields.sums(np.array([shape * x.matrix.times(shape) for x in equation.terms]))
+    )
+    slower = 0.25 ** np.arange(max(math.log(rate * equation.end, 4), 1))
+    resistances = np.abs([equation.gains(rate * factor) for factor in slower]) @ energies + 1e-300
+    return np.max(slower[:, None] * resistances[0] / resistances, axis=0)
 
 
 def switch_excess(stepper: Stepper, step: Step, tolerance: np.ndarray) -> float:

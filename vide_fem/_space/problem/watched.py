@@ -184,6 +184,7 @@ class WatchedIntegral:
         given, self._u.name = self._u.name, "u"
         text = re.sub(r"\w+", lambda word: words.get(word[0], word[0]), str(e))
         self._u.name = given
+        text = text.replace(" + -1 * ", " - ").replace(" + -", " - ")
         return re.sub(r"(?<!\w)\(([\w.+-]+)\)", r"\1", text)[:100]
 
     def _samples(self, entities: np.ndarray, states: np.ndarray) -> dict[Formula, np.ndarray]:
