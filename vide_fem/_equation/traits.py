@@ -105,7 +105,7 @@ def traits_of(
     )
     return Traits(
         continuous=continuous,
-        may_grow=_may_grow(terms, free, (fields.sums(inert) > 0)[fields.of] | (fields.count == 1)),
+        may_grow=_may_grow(terms, fields, free, inert),
         multiplier_fields=multiplier_fields,
         multipliers=free & multiplier_fields[fields.of],
         inert=inert,
@@ -114,14 +114,19 @@ def traits_of(
     )
 
 
-def _may_grow(terms: Sequence[Linearisation], free: np.ndarray, evolving: np.ndarray) -> bool:
+def _may_grow(
+    terms: Sequence[Linearisation], fields: Fields, free: np.ndarray, inert: np.ndarray
+) -> bool:
     """Whether a constant would grow at a free unknown, or a coefficient has the wrong sign."""
     if not all(term.is_fixed for term in terms):
         return True
+    evolving = np.flatnonzero((fields.sums(inert) > 0) | (fields.count == 1))
+    constants = (fields.of == evolving[:, None]).astype(float)
     growing = np.zeros(len(free), dtype=bool)
     for operator, K, _ in terms:
         least = K.diagonal
-        if not operator.derivative:
-            least = np.minimum(K.times(1.0 * evolving), K.diagonal)
+        if not operator.derivative:  # A constant in its own field, and one in all fields.
+            forces = K.times(constants)
+            least = np.min([least, np.sum(forces * constants, axis=0), forces.sum(axis=0)], axis=0)
         growing |= least < -1e-9 * np.abs(K.diagonal)
-    return anywhere(terms[0].matrix.layout.comm, np.any(growing & evolving & free))
+    return anywhere(terms[0].matrix.layout.comm, np.any(growing & constants.any(axis=0) & free))

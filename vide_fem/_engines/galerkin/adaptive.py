@@ -187,7 +187,9 @@ class AdaptiveSteps:
             estimate = criteria.estimate(place, trajectory.scales, norms)
         rate = 0.0
         if estimate.excess <= 1 and criteria.may_grow and norms.size[0].any():
-            rate = growth_rate(self._stepper, step, 1 / criteria.end)
+            rate = growth_rate(
+                self._stepper, step, trajectory.scales.overall(norms.size), 1 / criteria.end
+            )
             estimate = estimate.with_limit(
                 "growing disturbances", criteria.growth_excess(place, rate)
             )

@@ -21,12 +21,9 @@ START, JUMP, KINK = "start", "jump", "kink"  # The kinds of breakpoint.
 
 AIM = 0.5
 FIRST_TRY = 1e-4
-MOST_GROWTH = 8.0
-MOST_SHRINKING = 1e-4
+MOST_CHANGE = 1e4
 LENGTHS_IN_AN_OCTAVE = 4
 STRETCH = 1.1
-TREND = 0.7
-MOST_TREND = 3.0
 JUMP_ORDER = 0.1  # An error that falls with a lower power of the step is a jump of the solution.
 INSTANT = 64  # So many steps of the least length after a breakpoint may have any error.
 SINGULAR_ERROR = 1e-3  # The relative error that a step of the least length may have elsewhere.
@@ -97,11 +94,6 @@ class State:
     rejected_excess: float = 0.0
     planned: float = 0.0
     stalled: int = 0
-
-
-def predicted(suited: float, earlier: float) -> float:
-    """The next length, from those that would have suited this step and, unless 0, the last."""
-    return suited * min(suited / earlier, MOST_TREND) ** TREND if earlier else suited
 
 
 @dataclass(frozen=True)
@@ -194,13 +186,13 @@ class Controller:
             return Decision.GIVE_UP, state
         margin = AIM / max(estimate.excess, 1e-30)
         suited = trial.length * margin ** (1 / self.order)
-        longest = MOST_GROWTH * trial.length
+        longest = MOST_CHANGE * trial.length
         first_lengths = state.first_lengths
         if trial.after:  # The solution was not smooth on this step, and will be on the next.
             first_lengths = first_lengths | {trial.after: min(trial.length * margin**0.5, longest)}
             lengths = {estimate.limit: max(suited, trial.length)}
         else:
-            wanted = predicted(suited, state.suited)
+            wanted = suited * (suited / state.suited if state.suited else 1.0)
             lengths = {
                 estimate.limit: min(wanted, trial.length) if state.rejected_length else wanted
             }
@@ -237,7 +229,7 @@ class Controller:
         factor = (AIM / excess) ** (1 / order) if excess < math.inf else 0.25
         return replace(
             state,
-            length=trial.length * min(max(factor, MOST_SHRINKING), 0.75),
+            length=trial.length * min(max(factor, 1 / MOST_CHANGE), 0.75),
             rejected_length=trial.length,
             rejected_excess=excess,
         )

@@ -5,14 +5,19 @@ A faint wave may ride on a strong one. A step that is long enough to damp what s
 should last, has a small jump and causes a large error.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import optimize
 
 from ..._errors import SolveError
-from ..._space.parallel import anywhere, summed
+from ..._space.parallel import anywhere, largest, summed
+from ..._space.problem.spaces import is_nodal, width
 from ..._time.operators import viscosities
 from .step import Step
 from .stepper import Stepper
+
+_OCTAVE_PAIRS = 24  # Rates are sought up to 4^24 times the least.
 
 
 def damping_ratio(stepper: Stepper, step: Step) -> float:
@@ -52,22 +57,25 @@ def damping_ratio(stepper: Stepper, step: Step) -> float:
     return float(energies @ viscous / total) if total > 0 else 1.0
 
 
-def growth_rate(stepper: Stepper, step: Step, at_least: float) -> float:
+def growth_rate(stepper: Stepper, step: Step, sizes: np.ndarray, at_least: float) -> float:
     """A low estimate of the fastest rate in a step, or 0 if it is below ``at_least``. Collective.
 
     It is that of a disturbance which lies where a constant would grow, smoothed by one solve.
+
+    Args:
+        sizes: Of the fields, which tell how large a constant is in each.
     """
     equation = stepper.equation
-    inert = equation.traits.inert.astype(float)
     jacobian = stepper.jacobian
-    drive = jacobian.times(inert) if jacobian else np.zeros_like(inert)
-    resistance = np.zeros_like(inert)
+    constant = equation.traits.inert * (sizes / sizes.max())[equation.fields.of]
+    drive = jacobian.times(constant) if jacobian else np.zeros_like(constant)
+    resistance = np.zeros_like(constant)
     for term in equation.terms:
         if term.operator.derivative:
-            resistance += term.operator.gain(at_least) * term.matrix.diagonal
+            resistance += term.operator.gain(at_least) * term.matrix.diagonal * constant
         else:
-            drive -= term.operator.gain(step.span.rate) * term.matrix.times(inert)
-    drive *= inert
+            drive -= term.operator.gain(step.span.rate) * term.matrix.times(constant)
+    drive *= equation.traits.inert
     if not anywhere(equation.comm, np.any(drive > np.abs(resistance))):
         return 0.0
     push = np.zeros_like(step.change)
@@ -76,14 +84,34 @@ def growth_rate(stepper: Stepper, step: Step, at_least: float) -> float:
         shape = stepper.solve_roughly(step.span, push)[0]
     except SolveError:  # On so long a step the matrix is indefinite.
         shape = push[0] / equation.norms.reference
-    energies = [shape @ term.matrix.times(shape) for term in equation.terms]
-    supply = shape @ jacobian.times(shape) if jacobian else 0.0
-    *energies, supply = summed(equation.comm, np.array([*energies, supply]))
 
-    def shortfall(rate: float) -> float:
-        return equation.gains(rate) @ energies - supply
-
-    if shortfall(at_least) >= 0:
+    # With an amplitude for each component, the rate does not depend on the units of any.
+    V = equation.problem.V
+    part = equation.components if is_nodal(V) else equation.fields.of
+    shapes = shape * ~equation.traits.multipliers * (part == np.arange(width(V))[:, None])
+    heights = largest(equation.comm, np.abs(shapes).max(axis=1, initial=0))
+    shapes = shapes[heights > 0] / heights[heights > 0, None]
+    matrices = [*(term.matrix for term in equation.terms), *([jacobian] if jacobian else [])]
+    energies = summed(equation.comm, np.array([shapes @ K.times(shapes).T for K in matrices]))
+    if not len(shapes) or not np.isfinite(energies).all():
         return 0.0
-    too_fast = next((x for x in at_least * 4.0 ** np.arange(1, 30) if shortfall(x) > 0), None)
-    return 0.0 if too_fast is None else optimize.brentq(shortfall, at_least, too_fast, rtol=1e-2)
+
+    def stiffness(rate: float) -> np.ndarray:
+        gains = np.append(equation.gains(rate), [-1.0] * bool(jacobian))
+        return np.tensordot(gains, energies, 1)
+
+    return fastest_root(stiffness, at_least)
+
+
+def fastest_root(stiffness: Callable[[float], np.ndarray], at_least: float) -> float:
+    """The largest rate at which a small matrix is singular, or 0 if none is above ``at_least``."""
+    rates = at_least * 4.0 ** np.arange(_OCTAVE_PAIRS)
+    matrices = np.array([stiffness(rate) for rate in rates])
+    signs = np.linalg.slogdet(matrices)[0]
+    crossings = np.flatnonzero(signs[:-1] * signs[1:] < 0)
+    if not len(crossings):
+        return 0.0
+    slower = crossings[-1]
+    rows = np.abs(matrices[slower]).max(axis=1, keepdims=True)
+    ends = rates[slower : slower + 2]
+    return optimize.brentq(lambda rate: np.linalg.det(stiffness(rate) / rows), *ends, rtol=1e-2)

@@ -50,7 +50,8 @@ class PrescribedSteps:
             raise in_step(SolveError(cause), span.start, span.end)
         rate = 0.0
         if equation.traits.may_grow and norms.size[0].any():
-            rate = growth_rate(stepper, step, 1 / equation.end)
+            sizes = self._trajectory.scales.overall(norms.size)
+            rate = growth_rate(stepper, step, sizes, 1 / equation.end)
         # From about there on, a step turns growth into decay.
         if rate > span.rate and not self._has_warned:
             self._has_warned = True
