@@ -20,6 +20,7 @@ from .._space.parallel import lasting
 from .._space.problem.conditions import facet_indices
 from .._space.problem.problem import Problem
 from .._time.grids import Adaptive, Graded, Grid, Replay, end_of, given_times
+from .._time.operators import is_undamped
 from .chatter import Chatter, naming_switches
 from .context import Context
 from .failures import crawling
@@ -88,7 +89,8 @@ class Run:
         self.context = Context(self.problem, resolution, compressed, petsc_options)
         equation = self.context.equation
         has_papers_form = equation.mass is not None
-        self.scheme = choose(given, grid, earlier, has_papers_form)
+        undamped = is_undamped(equation.operators, self.end)
+        self.scheme = choose(given, grid, earlier, has_papers_form, undamped)
         self.rtol = used
         self.identity = self.scheme._identity(rtol, used) | {"history": self.history}
         self.engine = self.scheme._engine(self.context, grid, used)

@@ -16,6 +16,7 @@ def choose(
     grid: Grid,
     stored: dict[str, Any] | None = None,
     has_papers_form: bool = True,
+    is_undamped: bool = False,
 ) -> Scheme:
     """The scheme, with all its options. A run that is resumed keeps those that are not given."""
     if given is None and stored is not None:
@@ -26,7 +27,8 @@ def choose(
             if has_papers_form and not isinstance(grid, Adaptive)
             else DiscontinuousGalerkin()
         )
-    return given._settled(grid, stored if stored and stored["name"] == given._NAME else None)
+    own = stored if stored and stored["name"] == given._NAME else None
+    return given._settled(grid, own, is_undamped)
 
 
 def as_data(scheme: Any) -> dict[str, Any]:

@@ -117,8 +117,20 @@ def viscosities(operators: Sequence[TimeOperator], rate: float) -> np.ndarray:
 
     A term damps most if it is one order below the highest. Two orders below, it makes waves.
     """
+    return _viscosities(tuple(operators), rate)
+
+
+@functools.lru_cache(256)  # Steps repeat their lengths.
+def _viscosities(operators: tuple[TimeOperator, ...], rate: float) -> np.ndarray:
     highest = max(1.0, *(x.order for x in operators))
     return np.array([max(1 - abs(highest - 1 - x.slope(rate)), 0.0) for x in operators])
+
+
+def is_undamped(operators: Sequence[TimeOperator], end: float) -> bool:
+    """Whether waves would last through a run, if they had ten or a hundred periods in it."""
+    if max(x.order for x in operators) - min(x.order for x in operators) < 1.9:
+        return False
+    return all(viscosities(operators, rate / end).max() < 0.1 for rate in (60.0, 600.0))
 
 
 def least_power(operators: Sequence[TimeOperator], fields: int) -> float:

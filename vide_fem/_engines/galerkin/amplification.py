@@ -3,8 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 
-from .estimate import FRONT
-
+FRONT = 1.5  # The leading edge of a front grows about so much faster than a constant would.
 ROUNDING = 1e-15  # Of the solution: what an iterative solver leaves everywhere, at best.
 SUSPECT_GAIN = 3.0  # A bound that is less above the plain sum of the errors shows no growth.
 

@@ -19,7 +19,7 @@ from .estimate import Estimate
 
 START, JUMP, KINK = "start", "jump", "kink"  # The kinds of breakpoint.
 
-AIM = 0.5
+AIM = 0.35
 FIRST_TRY = 1e-4
 MOST_CHANGE = 1e4
 LENGTHS_IN_AN_OCTAVE = 4
@@ -185,34 +185,28 @@ class Controller:
         if stalled > PATIENCE:
             return Decision.GIVE_UP, state
         margin = AIM / max(estimate.excess, 1e-30)
-        suited = trial.length * margin ** (1 / self.order)
-        longest = MOST_CHANGE * trial.length
+        suited = trial.length * min(margin ** (1 / self.order), MOST_CHANGE)
         first_lengths = state.first_lengths
         if trial.after:  # The solution was not smooth on this step, and will be on the next.
-            first_lengths = first_lengths | {trial.after: min(trial.length * margin**0.5, longest)}
-            lengths = {estimate.limit: max(suited, trial.length)}
+            first = trial.length * min(max(math.sqrt(margin), 1.0), MOST_CHANGE)
+            first_lengths = first_lengths | {trial.after: first}
+            length = max(suited, trial.length)
+        elif state.rejected_length:
+            length = min(suited, trial.length)
         else:
-            wanted = suited * (suited / state.suited if state.suited else 1.0)
-            lengths = {
-                estimate.limit: min(wanted, trial.length) if state.rejected_length else wanted
-            }
-        lengths["growth of the step"] = longest
-        if trial.until and 1.5 * trial.length < min(lengths.values()) < state.length:
-            # A step that a breakpoint has cut short says little against a longer one.
-            lengths = {state.limit: state.length}
-        lengths["restart at a breakpoint"] = min(
-            first_lengths.get(trial.until, math.inf),
-            lengths.get("restart at a breakpoint", math.inf),
-        )
-        limit = min(lengths, key=lengths.__getitem__)
-        says_nothing = trial.after or trial.until or margin > 1e6  # So little is the solver's.
+            length = suited * (suited / state.suited if state.suited else 1.0)
+        length = min(length, MOST_CHANGE * trial.length)
+        limit = estimate.limit
+        if first_lengths.get(trial.until, math.inf) < length:
+            length = first_lengths[trial.until]
+            limit = "restart at a breakpoint"
         return Decision.ACCEPT, State(
-            length=lengths[limit],
+            length=length,
             limit=limit,
             after=trial.until,
             breakpoint=trial.end if trial.until else state.breakpoint,
             first_lengths=first_lengths,
-            suited=0.0 if says_nothing else suited,
+            suited=0.0 if trial.after or trial.until else suited,
             stalled=stalled,
         )
 

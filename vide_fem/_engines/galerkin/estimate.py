@@ -6,6 +6,7 @@ keep to its share of the run, and be short enough for whatever may grow.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,10 +19,7 @@ DATA, FLUXES, FAILED = "data", "fluxes", "failed solve"
 JUMP = 4.0  # Times tol: the largest jump. The error within a smooth step is a small part of it.
 FIRST_JUMP = 2.5  # The same after a breakpoint, where a thin layer of that height may be missed.
 WAVE_LOSS = 2.0  # Times tol: the root of the sum of the squares of the jumps in a wave.
-HARMLESS_JUMP = 0.1  # Times tol: a relative jump whose square adds up to nothing in any run.
-AMPLIFIED_SHARE = 0.2  # A step's share is this much less where the equation may amplify errors.
 DATA_SHARE = 0.25  # Of the allowed jump, by which the data may stray from a polynomial.
-FRONT = 1.5  # The leading edge of a front grows about so much faster than a constant would.
 LAST_TERM = 0.8  # The jump that counts like a last Legendre term of height 1,
 NEXT_TERM = 12.0  # and like a first missing one, whose error is twice its height.
 BRIEFEST = 1e-8  # Of the span. On a shorter step a multiplier may be an impulse.
@@ -122,54 +120,64 @@ class Criteria:
         ordinary = np.maximum(norms.jump, truncation)
         return np.where(self.multiplier_fields, LAST_TERM * norms.last_term, ordinary)
 
-    def limits(
-        self, place: Place, scales: Scales, reached: np.ndarray | None
-    ) -> dict[str, np.ndarray]:
-        """Upper bounds on `error`, by name."""
-        overall = scales.overall(reached)
+    def limits(self, place: Place, overall: float, inherited: float) -> dict[str, float]:
+        """Upper bounds on the `error` of a field with these scales, by name."""
         # Each jump takes its square out of a wave's energy, until the wave would have died anyway.
         wave_share = max(place.length / self.end, 1 / place.number)
         wave_share = max(wave_share, place.damping * (self.degree + 1))
-        limits = {
+        return {
             "local error": (FIRST_JUMP if place.after_breakpoint else JUMP) * self.tol * overall,
             "energy lost from waves": WAVE_LOSS * math.sqrt(wave_share) * self.tol * overall,
-            "accumulated error": self._accumulating(place)
-            * scales.inherited(self.may_grow, reached),
+            "accumulated error": self._accumulating(place) * inherited,
         }
-        floor = np.maximum(scales.noise, 1e-15 * scales.largest[0])
-        lenience = np.where(self.multiplier_fields, max(BRIEFEST * self.end / place.length, 1), 1)
-        return {name: np.maximum(lenience * limit, floor) for name, limit in limits.items()}
 
     def estimate(self, place: Place, scales: Scales, norms: StepNorms) -> Estimate:
         """That of a step's solution."""
-        error = self.error(norms)
-        if not np.isfinite(error + norms.size[0]).all():
+        errors = self.error(norms).tolist()
+        if not math.isfinite(sum(errors) + norms.size.sum()):
             return Estimate.of_failure()
-        limits = self.limits(place, scales, norms.size)
-        excesses = {name: float((error / limit).max()) for name, limit in limits.items()}
-        relative = np.where(error > scales.noise, error / scales.overall(norms.size), 0.0)
-        return Estimate(excesses, float(relative.max()))
+        overall = scales.overall(norms.size).tolist()
+        excesses: dict[str, float] = {}
+        relative_error = 0.0
+        for field, limits in enumerate(self._limits_of_fields(place, scales, norms.size)):
+            for name, limit in limits.items():
+                excesses[name] = max(excesses.get(name, 0.0), errors[field] / limit)
+            if errors[field] > scales.noise[field]:
+                relative_error = max(relative_error, errors[field] / overall[field])
+        return Estimate(excesses, relative_error)
 
     def for_data(
         self, place: Place, scales: Scales, reached: np.ndarray | None
     ) -> tuple[float, float]:
         """How far the data may stray from polynomials: a tolerance, and a scale of the solution."""
-        scale = scales.inherited(self.may_grow, reached)
-        allowed = np.min(list(self.limits(place, scales, reached).values()), axis=0)
-        return DATA_SHARE * min(float((allowed / scale).min()), JUMP * self.tol), float(scale.min())
+        inherited = scales.inherited(self.may_grow, reached).tolist()
+        fields = zip(self._limits_of_fields(place, scales, reached), inherited, strict=True)
+        tightest = min(min(limits.values()) / scale for limits, scale in fields)
+        return DATA_SHARE * min(tightest, JUMP * self.tol), min(inherited)
 
     def growth_excess(self, place: Place, rate: float) -> float:
         """The relative jump of a disturbance that grows at this rate, over what is allowed."""
         p = self.degree
         # The jump of exp(z s) is about z^(p + 1) p! / (2p + 1)!.
-        jump = min(FRONT * rate * place.length, 1e10) ** (p + 1) / math.perm(2 * p + 1, p + 1)
+        jump = min(rate * place.length, 1e10) ** (p + 1) / math.perm(2 * p + 1, p + 1)
         return jump / self._accumulating(place)
+
+    def _limits_of_fields(
+        self, place: Place, scales: Scales, reached: np.ndarray | None
+    ) -> Iterator[dict[str, float]]:
+        """The `limits` of each field, where rounding allows them."""
+        overall = scales.overall(reached).tolist()
+        inherited = scales.inherited(self.may_grow, reached).tolist()
+        for field, is_multiplier in enumerate(self.multiplier_fields.tolist()):
+            least = float(max(scales.noise[field], 1e-15 * scales.largest[0, field]))
+            lenience = max(BRIEFEST * self.end / place.length, 1.0) if is_multiplier else 1.0
+            limits = self.limits(place, overall[field], inherited[field])
+            yield {name: max(lenience * limit, least) for name, limit in limits.items()}
 
     def _accumulating(self, place: Place) -> float:
         """The relative jump whose square is the step's share of the tolerance."""
         share = max(place.length / self.end, (place.number + 2.0) ** -2)
-        share *= AMPLIFIED_SHARE if self.may_grow else 1
-        return max(math.sqrt(self.tol * share), HARMLESS_JUMP * self.tol)
+        return math.sqrt(self.tol * share)
 
 
 def next_term(

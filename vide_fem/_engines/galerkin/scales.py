@@ -1,6 +1,7 @@
 """What the errors of each field are relative to. Arrays of a few floats in and out."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -38,16 +39,17 @@ class Scales:
         zeros = np.zeros(size.shape[1])
         return cls(size, size, zeros, zeros, 0.0, zeros)
 
-    @property
+    @cached_property
     def is_at_rest(self) -> bool:
         """Whether nothing has shown a size yet, but the data."""
         shown = np.maximum(scale_of(*self.largest), self.expected)
-        return bool(np.all(shown <= np.maximum(self.floor, NEGLIGIBLE)))
+        return bool((shown <= np.maximum(self.floor, NEGLIGIBLE)).all())
 
     def overall(self, reached: np.ndarray | None = None) -> np.ndarray:
         """The scale of errors within a step, with the size that it has ``reached`` if known."""
-        largest = self.largest if reached is None else np.maximum(self.largest, reached)
-        return np.maximum(scale_of(*largest), self._least)
+        if reached is None or (reached <= self.largest).all():
+            return self._overall
+        return np.maximum(scale_of(*np.maximum(self.largest, reached)), self._least)
 
     def inherited(self, may_grow: bool, reached: np.ndarray | None = None) -> np.ndarray:
         """The scale of errors that later steps inherit: the present size, if they may grow."""
@@ -61,13 +63,17 @@ class Scales:
         """With an accepted step that ends at this time."""
         expected = self.expected if end < self.expected_by else 0 * self.expected
         largest = np.maximum(self.largest, reached)
-        return replace(self, largest=largest, present=reached, expected=expected)
+        return Scales(largest, reached, self.floor, expected, self.expected_by, self.noise)
 
     def expecting(self, scale: np.ndarray, end: float) -> "Scales":
         """With a rejected trial, which has shown this scale by its end."""
         expected = np.maximum(self.expected, scale)
         return replace(self, expected=expected, expected_by=max(self.expected_by, end))
 
-    @property
+    @cached_property
+    def _overall(self) -> np.ndarray:
+        return np.maximum(scale_of(*self.largest), self._least)
+
+    @cached_property
     def _least(self) -> np.ndarray:
         return np.maximum(np.maximum(self.floor, self.expected), NEGLIGIBLE)

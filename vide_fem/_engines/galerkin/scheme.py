@@ -23,6 +23,7 @@ from .engine import GalerkinEngine
 from .verification import MAX_DEGREE
 
 _ON_FIXED_GRIDS = 2
+_FOR_WAVES = 6  # The least default there. At degree 3, a long wave takes 7 times the steps.
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ class DiscontinuousGalerkin(Scheme):
             )
         object.__setattr__(self, "degree", int(degree))
 
-    def _settled(self, grid: Grid, stored: dict[str, Any] | None) -> Scheme:
+    def _settled(self, grid: Grid, stored: dict[str, Any] | None, is_undamped: bool) -> Scheme:
         least = stored["degree"] if stored else 1  # The history holds polynomials of that degree.
         if self.degree is not None and self.degree < least:
             raise InputError(
@@ -56,6 +57,8 @@ class DiscontinuousGalerkin(Scheme):
                 "It may rise, but not fall."
             )
         usual = _degree_for(grid.tol) if isinstance(grid, Adaptive) else _ON_FIXED_GRIDS
+        if is_undamped and isinstance(grid, Adaptive):
+            usual = max(usual, _FOR_WAVES)
         return DiscontinuousGalerkin(self.degree or max(usual, least))
 
     def _engine(self, context: Context, grid: Grid, rtol: float) -> Engine:

@@ -36,6 +36,7 @@ class Trajectory:
         self._equation = context.equation
         self._traits = context.equation.traits
         self.scales = Scales.at_start(self.size(context.equation.initial[None]))
+        self._unknown = np.full(context.equation.fields.count, math.inf)
         self._seen: np.ndarray | None = None  # The size of the last trial, accepted or not.
 
     def solve(
@@ -49,11 +50,14 @@ class Trajectory:
         """
         allowance_for = functools.partial(self._allowance, end, largest_jump)
         is_exact = not self.stepper.iterative and self._equation.source is None
+        if self._equation.fields.count == 1:
+            step = self.stepper.solve(end, allowance_for)
+            return step, self._norms(step, is_smooth)
         for _ in range(_TRIES):
             factors = allowance_for(None, None).factors
             step = self.stepper.solve(end, allowance_for)
             norms = self._norms(step, is_smooth)
-            if self._equation.fields.count == 1 or not np.isfinite(norms.size).all():
+            if not np.isfinite(norms.size).all():
                 break
             self._seen = norms.size
             self.scales = dataclasses.replace(self.scales, noise=self._noise_of_fields(step))
@@ -66,8 +70,9 @@ class Trajectory:
         """Accept a step. One that is not ``shown`` counts as part of the next."""
         self.stepper.commit(step, shown)
         if shown:
-            brevity = min(step.span.length / (_BRIEF * self._equation.end), 1.0)
-            size = norms.size * np.where(self._traits.multiplier_fields, brevity, 1.0)
+            size = norms.size
+            if (brevity := step.span.length / (_BRIEF * self._equation.end)) < 1:
+                size = size * np.where(self._traits.multiplier_fields, brevity, 1.0)
             self.scales = self.scales.after_step(size, step.span.end)
 
     def size(self, rows: np.ndarray) -> np.ndarray:
@@ -116,9 +121,8 @@ class Trajectory:
             lasts = (step.last_term, span.length, earlier.last_term, earlier.span.length)
             rows.append(next_term(*lasts, span.degree))
         norms = self._equation.norms.of_fields(np.array(rows))
-        unknown = np.full((8 - len(norms), norms.shape[1]), math.inf)
-        jump, last_term, change, following = np.vstack([norms[4:], unknown])
-        size = norms[:4].reshape(2, 2, -1).max(axis=1)
+        size = np.maximum(norms[[0, 2]], norms[[1, 3]])
+        jump, last_term, change, following = [*norms[4:], *[self._unknown] * (8 - len(norms))]
         return StepNorms(size, jump, last_term, following, change)
 
     def _allowance(

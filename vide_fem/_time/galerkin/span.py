@@ -7,6 +7,7 @@ of the solution that is known in advance stays out of that rate, where it would 
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -44,7 +45,7 @@ class Span:
         """From the start to the end."""
         return self.end - self.start
 
-    @property
+    @cached_property
     def rate(self) -> float:
         """The real rate at which the operators have about the effect of their matrices."""
         return (self.degree + 1) / rounded(self.length)

@@ -103,6 +103,10 @@ def _norms(x: np.ndarray) -> np.ndarray:
 
 
 def _rules(times: np.ndarray, edges: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
+    if len(times) == 2 and not len(edges):  # The usual case, in a tenth of the time.
+        nodes, weights = gauss(count)
+        points = times[0] + (times[1] - times[0]) * nodes
+        return points[None], nodes[None], weights[None], np.zeros(1, dtype=int)
     cuts = np.union1d(times, edges) if len(edges) else times
     first, (nodes, weights) = np.searchsorted(cuts, times[:-1]), gauss(count)
     step = np.searchsorted(times, cuts[:-1], side="right") - 1

@@ -68,7 +68,9 @@ class Curves(Course):
         its own, and as smooth as a polynomial of ``degree``. Returns (step, weight, formula).
         """
         points, s, weights, first = self.quadrature(times, degree)
-        lengths = np.repeat(np.diff(times), np.diff(first, append=len(s)))[:, None]
+        lengths = (times[1:] - times[:-1])[:, None]
+        if len(s) > len(lengths):
+            lengths = np.repeat(lengths, np.diff(first, append=len(s)), axis=0)
         weighted = np.swapaxes(weight(s, lengths) * weights[..., None], 1, 2)
         values = sample(self.formulas, points)
         if self.surveyed(times[-1]).singularities:
