@@ -1,7 +1,9 @@
 """Checkpoints from Python: a resumed run equals an unbroken one."""
 
+import json
 import os
 import signal
+import zipfile
 
 import vide_fem as vf
 from mpi4py import MPI
@@ -65,6 +67,39 @@ def test_resuming_on_another_number_of_ranks(folder, grid, scheme, history, n):
         ).flux(),
     )
     assert again == pytest.approx(expected.flux(), abs=1e-5)
+
+
+@pytest.mark.parametrize("hints", ["missing", "of another version", "of another form"])
+@pytest.mark.parametrize(
+    ("grid", "scheme", "error"),
+    [
+        (vf.Adaptive(1.0, 1e-7), None, 3e-7),
+        (vf.Adaptive(1.0, 3e-3), vf.CrankNicolson(), 1e-2),
+        (vf.Graded(1.0, 30, 2.0), None, 1e-7),
+    ],
+)
+def test_the_promised_state_is_enough_to_resume(folder, grid, scheme, error, hints):
+    def rewrite():
+        with zipfile.ZipFile(folder / "c") as archive:
+            members = {name: archive.read(name) for name in archive.namelist()}
+        header = json.loads(members["state.json"])
+        for record in header["records"].values():
+            own = record.pop("hints")
+            if hints == "of another version":
+                record["hints"] = {"version": 99, "data": dict.fromkeys(own["data"], "?")}
+            elif hints == "of another form":
+                record["hints"] = own | {"data": {"controller": {"k": 1}, "scales": {}}}
+        members["state.json"] = json.dumps(header)
+        with zipfile.ZipFile(folder / "c", "w") as archive:
+            for name, content in members.items():
+                archive.writestr(name, content)
+
+    interrupt(build(), grid, folder / "c", 12, scheme=scheme)
+    on_root(COMM, rewrite)
+    first, *_, last = vf.steps(build(), grid, checkpoints=vf.Checkpoints(folder / "c", resume=True))
+    assert first.n == 12
+    expected = gathered(vf.solve(build(), grid, scheme=scheme).u)
+    np.testing.assert_allclose(gathered(last.u), expected, atol=error)
 
 
 def test_a_finished_run_continues_to_a_much_later_time(folder):

@@ -1,6 +1,8 @@
 """Each layer imports only from those above it."""
 
 import ast
+import graphlib
+from pathlib import Path
 
 import pytest
 
@@ -36,3 +38,15 @@ def test_only_the_list_of_schemes_knows_their_folders():
     for path in folder.rglob("*.py"):
         known = {part for name in imports(path) for part in name} & schemes
         assert known <= {path.parent.name} or path == folder / "schemes.py", path
+
+
+def test_no_two_folders_import_each_other():
+    """A folder and one that it holds may."""
+    needs = {}
+    for path in (ROOT / "vide_fem").glob("_*/**/*.py"):
+        own = path.parent.relative_to(ROOT)
+        for name in (name for name in imports(path) if name[0] == "vide_fem"):
+            other = next(x for x in Path(*name).parents if (ROOT / x).is_dir())
+            if not (own.is_relative_to(other) or other.is_relative_to(own)):
+                needs.setdefault(own, set()).add(other)
+    assert len(list(graphlib.TopologicalSorter(needs).static_order())) > 10

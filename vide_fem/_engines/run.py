@@ -200,8 +200,10 @@ class Run:
     def flux(self, t: float, dofs: np.ndarray, facets: ArrayLike | None) -> Any:
         """The inward flux at a time in the last step, or None if that is no longer known."""
         flux = self._flux_through(facets)
+        began = perf_counter()
         with self.context.as_solved():
             total = self.engine.flux(flux, t, dofs)
+        self.seconds += perf_counter() - began  # It may have taken steps.
         if total is None:
             return None
         total = total if t > 0 else total * np.nan

@@ -162,7 +162,9 @@ class AdaptiveSteps:
         return Breakpoints(float(jumps[0]) if is_found else declared, kinks.tolist())
 
     def _place(self, trial: Trial) -> Place:
-        return Place(self._stepper.steps + 1, trial.length, bool(trial.after), self.damping)
+        return Place(
+            self._stepper.steps + 1, trial.length, trial.end, bool(trial.after), self.damping
+        )
 
     def _data_excess(self, trial: Trial, reached: np.ndarray | None) -> float:
         timeline = self._equation.timeline
@@ -186,7 +188,8 @@ class AdaptiveSteps:
             self._allow_for_rounding(step, norms)
             estimate = criteria.estimate(place, trajectory.scales, norms)
         rate = 0.0
-        if estimate.excess <= 1 and criteria.may_grow and norms.size[0].any():
+        may_pass = estimate.excess <= 1 or trial.is_shortest
+        if may_pass and criteria.may_grow and norms.size[0].any():
             rate = growth_rate(
                 self._stepper, step, trajectory.scales.overall(norms.size), 1 / criteria.end
             )

@@ -11,8 +11,10 @@ import numpy as np
 from scipy import optimize
 
 from ..._errors import SolveError
+from ..._space.matrices import Matrix
 from ..._space.parallel import anywhere, largest, summed
 from ..._space.problem.spaces import is_nodal, width
+from ..._time.legendre import basis
 from ..._time.operators import viscosities
 from .step import Step
 from .stepper import Stepper
@@ -65,8 +67,25 @@ def growth_rate(stepper: Stepper, step: Step, sizes: np.ndarray, at_least: float
     Args:
         sizes: Of the fields, which tell how large a constant is in each.
     """
+    source = stepper.equation.source
+    if source is None or source.keys is None:
+        return _growth_rate(stepper, step, None, sizes, at_least)
+    # Newton's Jacobian may be old: it has no need for a new one while a disturbance is faint.
+    rates = []
+    span = step.span
+    for position in (0.5, 1 - 1e-9) if source.course.varies else (0.5,):
+        solution = span.origin + basis(position, span.degree) @ step.change
+        entries = source.derivative(span.start + position * span.length, solution)
+        jacobian = source.as_matrix(entries)
+        rates.append(_growth_rate(stepper, step, jacobian, sizes, at_least))
+        jacobian.petsc.destroy()
+    return max(rates)
+
+
+def _growth_rate(
+    stepper: Stepper, step: Step, jacobian: Matrix | None, sizes: np.ndarray, at_least: float
+) -> float:
     equation = stepper.equation
-    jacobian = stepper.jacobian
     constant = equation.traits.inert * (sizes / sizes.max())[equation.fields.of]
     drive = jacobian.times(constant) if jacobian else np.zeros_like(constant)
     resistance = np.zeros_like(constant)

@@ -19,6 +19,7 @@ DATA, FLUXES, FAILED = "data", "fluxes", "failed solve"
 JUMP = 4.0  # Times tol: the largest jump. The error within a smooth step is a small part of it.
 FIRST_JUMP = 2.5  # The same after a breakpoint, where a thin layer of that height may be missed.
 WAVE_LOSS = 2.0  # Times tol: the root of the sum of the squares of the jumps in a wave.
+E_FOLDINGS = 20.0  # Times that the time grows by e in a run with a singular start.
 DATA_SHARE = 0.25  # Of the allowed jump, by which the data may stray from a polynomial.
 LAST_TERM = 0.8  # The jump that counts like a last Legendre term of height 1,
 NEXT_TERM = 12.0  # and like a first missing one, whose error is twice its height.
@@ -93,6 +94,7 @@ class Place:
 
     number: int
     length: float
+    end: float
     after_breakpoint: bool
     damping: float
 
@@ -176,7 +178,10 @@ class Criteria:
 
     def _accumulating(self, place: Place) -> float:
         """The relative jump whose square is the step's share of the tolerance."""
+        # Over the run, each of the three adds up to about 1.
         share = max(place.length / self.end, (place.number + 2.0) ** -2)
+        if not self.may_grow:
+            share = max(share, place.length / place.end / E_FOLDINGS)
         return math.sqrt(self.tol * share)
 
 

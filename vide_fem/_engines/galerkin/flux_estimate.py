@@ -80,10 +80,14 @@ class FluxTrack:
         )
 
     def after_shortening(
-        self, earlier: np.ndarray, error: np.ndarray, allowed: np.ndarray
+        self, length: float, earlier: np.ndarray, error: np.ndarray, allowed: np.ndarray
     ) -> "FluxTrack":
-        """With the errors of a rejected trial and of a shorter one. What persists is noise."""
-        persists = (error > allowed) & (error > 0.8 * earlier)
+        """With the errors of a rejected trial, and of a shorter one that has this length.
+
+        An error that persists may be a thin layer, but none is thinner than the last step, which
+        was accurate. Below that length it is noise.
+        """
+        persists = (error > allowed) & (error > 0.8 * earlier) & (length <= self.length)
         return replace(self, noise=np.where(persists, 4 * error, self.noise))
 
     def after_breakpoint(self, t: float, value: np.ndarray | None) -> "FluxTrack":

@@ -100,7 +100,8 @@ class WatchedFlux:
         allowed = self._tol * scale
         rounding = self._rounding(step, trial.length)
         place = (trial.start, trial.end, self._equation.end)
-        if trial.after and self._probe_start != trial.start:
+        is_first = not self.track.duration
+        if (trial.after or is_first) and self._probe_start != trial.start:
             self.track = replace(self.track, length=0.0)
             error = self.track.error(polynomial, *place)
             if np.isnan(self.track.value).any() or np.any(error > allowed + rounding):
@@ -112,7 +113,7 @@ class WatchedFlux:
         if self._probe_start == trial.start:  # No step gains from being shorter than the probe.
             most = math.sqrt(trial.length / (4 * self._probe_length))
         elif earlier and earlier.start == trial.start and earlier.length > 1.3 * trial.length:
-            self.track = self.track.after_shortening(earlier.error, error, allowed)
+            self.track = self.track.after_shortening(trial.length, earlier.error, error, allowed)
         # An error that may be noise must not hold the steps back, for shorter ones have more.
         beyond_noise = np.maximum(error - np.maximum(rounding, self.track.noise), 0.0)
         return min(float(np.max(beyond_noise / (allowed + rounding + self.track.noise))), most)

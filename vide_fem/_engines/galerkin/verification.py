@@ -19,7 +19,7 @@ from .trajectory import Trajectory
 
 MAX_DEGREE = 12  # Data are resolved by polynomials of degree 15.
 _MORE_DEGREES = 2
-_FINER_SOLVES = 1e-3
+_FINER_SOLVES = 1e-3  # Of rtol, for an iterative solver. A direct one goes to rounding.
 _REPORTED = 3.0  # Times tol: an error that is warned about.
 _NO_DIGIT = 0.3  # The relative error at which the run may already be past a blow-up.
 _HALVINGS = 3  # Of a step that the second solution cannot solve.
@@ -99,7 +99,7 @@ class Verification:
 
     def _catch_up(self, first: Trajectory) -> None:
         degree = min(first.stepper.degree + _MORE_DEGREES, MAX_DEGREE)
-        rtol = max(_FINER_SOLVES * first.rtol, 1e-14)
+        rtol = max(_FINER_SOLVES * first.rtol * first.stepper.iterative, 1e-14)
         self._in_halves = degree < first.stepper.degree + _MORE_DEGREES
         if self.steps is None:
             self._second = self._copy(degree, rtol)
