@@ -56,6 +56,9 @@ class Graded:
 class Adaptive:
     """Steps to ``T``, chosen for a time error of about ``tol`` times the largest L2 norm.
 
+    With Galerkin steps that holds at any time, for each field of a mixed space against its own
+    norm, and for each flux that is asked for. A run that cannot meet it says so.
+
     Args:
         T: The end time. A run starts at 0.
         tol: The relative error in time, down to 1e-10. The mesh has an error of its own.
