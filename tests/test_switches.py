@@ -158,6 +158,20 @@ def test_a_band_that_kicks_a_moving_mass(tol):
     assert vf.solve(problem, vf.Adaptive(3.0, tol)).mean() == pytest.approx(expected, rel=tol)
 
 
+def test_a_source_that_is_the_derivative_of_an_energy():
+    s = Space([3], shape=(2,))
+
+    def source(u):
+        w = ufl.variable(u)
+        energy = 2 * w[0] + w[1] + 9 * ufl.min_value(ufl.max_value(w[1], 4.99), 5.01)
+        return ufl.inner(ufl.diff(energy, w), s.v) * ufl.dx
+
+    problem = s.problem(f=source, A=None, memory=[], bcs=[], u0=0.0)
+    assert vf.solve(problem, vf.Adaptive(10.0, 1e-6)).mean() == pytest.approx(
+        [20, 10.018], rel=1e-6
+    )
+
+
 def test_a_threshold_that_the_caller_changes():
     s = Space([3])
     level = fem.Function(s.V)

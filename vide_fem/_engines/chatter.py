@@ -14,7 +14,7 @@ from .._errors import SolveError
 from .failures import at_time
 
 _BLOCK = 8  # Steps that are looked at together.
-_PATIENCE = 16  # Blocks in a row. A clean crossing takes up to 5 at the tightest tolerance.
+_PATIENCE = 16  # Blocks in a row. Clean crossings and fronts took up to 3, down to tol 1e-10.
 _HOPELESS = 2000  # Steps still to come. Fewer are simply taken, and meet the tolerance.
 _STILL = 300  # Times tol and the solution's range: a point that moves more on a block is not held.
 _TROUBLE = (SWITCHES, "failed solve")  # The limits that a switch causes.

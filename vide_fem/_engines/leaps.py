@@ -33,6 +33,8 @@ class Leaps:
             total, own = equation.norms.of_fields(np.array([self._total, change]))
             self._peak = np.fmax(self._peak, total)
             self._largest = max(self._largest, (float(own.max()), start, end))
+        if not self._largest[0]:
+            return
         error = float(np.max(self._peak / np.maximum(scale, 1e-300)))
         # Early in a run, the solution may have most of its size still to gain.
         if self.has_warned or error * min(2 * end / equation.end, 1.0) ** 2 <= self._passed:

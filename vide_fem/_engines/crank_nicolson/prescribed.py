@@ -42,6 +42,7 @@ class Prescribed:
         self._damps = damps
         self._checks = {(a + b) // 2 for a, b in self._stops.items() if damps and b - a >= 16}
         self._leaps = Leaps(stepper.context, len(times) - 1, 2)
+        self._scale = 0.0  # Of the solution, on the steps that have missed something.
         self._index = 0
         self._damped: list[int] = []  # The coming steps that damp.
 
@@ -69,9 +70,10 @@ class Prescribed:
         step = stepper.attempt(self._times[i + 1 :], restart or self.damping, i in self._averaged)
         equation = stepper.context.equation
         if equation.switches and not self._leaps.has_warned:
-            scale = max(stepper.scale, float(scale_of(*size_of(equation, step.U))))
             change = stepper.missed_change(step, stepper.U)
-            self._leaps.after_step(step.start, step.end, change, scale)
+            if change is not None:  # The stepper measures only now and then.
+                self._scale = max(self._scale, float(scale_of(*size_of(equation, step.U))))
+            self._leaps.after_step(step.start, step.end, change, max(stepper.scale, self._scale))
         return True
 
     def accept(self) -> None:

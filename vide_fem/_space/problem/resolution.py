@@ -129,7 +129,9 @@ def _formulas(expression: Any, translate: Translator) -> dict[Any, Formula]:
         seen.add(e)
         if isinstance(e, node.Condition):  # Its expression has more than position in it.
             e = ufl.conditional(e, 1.0, 0.0) if translate(e) else e
-        if not isinstance(e, node.Condition | node.MultiIndex) and (formula := translate(e)):
+        if not isinstance(e, node.Condition | node.MultiIndex | node.Label) and (
+            formula := translate(e)
+        ):
             if any(x.boxes and x.operands and not _is_plain(x) for x in formula.nodes):
                 found[e] = formula
         else:

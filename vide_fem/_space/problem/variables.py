@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from ufl import classes as node
-from ufl.algorithms import expand_derivatives, expand_indices
+from ufl.algorithms import expand_derivatives, expand_indices, strip_variables
 
 from ..._time.signals.formula import Formula, parts_of
 from ..compat import corners_of
@@ -35,7 +35,8 @@ class Variables(Translator):
 
     def formula(self, scalar: Any) -> Formula:
         """The formula of a scalar, which may be written with tensors and derivatives."""
-        found = self(expand_indices(expand_derivatives(scalar)))
+        # In a tensor that is wrapped as a variable, UFL would expand all components alike.
+        found = self(expand_indices(strip_variables(expand_derivatives(scalar))))
         assert found is not None
         return found
 

@@ -21,7 +21,6 @@ from .variables import Variables
 
 _POINTS = 20_000  # That are looked at in one batch.
 _AHEAD = 16  # Steps like the present one for which a smooth source is cleared at once.
-_UNKNOWN = Range(-np.inf, np.inf, np.inf)
 
 
 class WatchedIntegral:
@@ -83,6 +82,8 @@ class WatchedIntegral:
             by_component: What the dofs of each component of the solution do on the whole mesh.
             edges: As in `Rule`.
         """
+        if None in self._components.values():  # The dofs give no useful bound, as on a gradient.
+            return True
         if self._safe is not None and self._safe.contains(by_component):
             return False
         low, high, change = by_component
@@ -95,9 +96,7 @@ class WatchedIntegral:
     def _may_hide_within(self, by_component: Range, edges: np.ndarray) -> bool:
         given = dict(self._global_ranges)
         for variable, i in self._components.items():
-            given[variable] = (
-                _UNKNOWN if i is None else self._between_nodes(*(x[i] for x in by_component))
-            )
+            given[variable] = self._between_nodes(*(x[i] for x in by_component))
         return bool(self.integrand.may_hide(given, edges).any())
 
     def prepare(self) -> None:
@@ -111,15 +110,15 @@ class WatchedIntegral:
         """The entities on which it may hide something, given what each local dof does."""
         assert self._points is not None
         assert self._dofs is not None
+        if None in self._components.values() or not len(self._points.cells):
+            return np.arange(len(self._points.cells))
         given = dict(self._local_ranges)
-        for variable in self._components:
-            given[variable] = _UNKNOWN
-            if (dofs := self._dofs.get(variable)) is not None:
-                given[variable] = self._between_nodes(
-                    at_dofs.low[dofs].min(axis=0),
-                    at_dofs.high[dofs].max(axis=0),
-                    at_dofs.change[dofs].max(axis=0),
-                )
+        for variable, dofs in self._dofs.items():
+            given[variable] = self._between_nodes(
+                at_dofs.low[dofs].min(axis=0),
+                at_dofs.high[dofs].max(axis=0),
+                at_dofs.change[dofs].max(axis=0),
+            )
         hidden = self.integrand.may_hide(given, edges)
         return np.flatnonzero(np.broadcast_to(hidden, len(self._points.cells)))
 

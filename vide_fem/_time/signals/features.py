@@ -58,6 +58,7 @@ def features_of(formula: Formula, moving: Collection[Formula]) -> list[Formula]:
     """The features whose argument depends on one of the ``moving`` leaves."""
     dependent = set(moving)
     found = []
+    denominators: dict[Formula, None] = {}
     for node in formula.nodes:
         depends = [operand in dependent for operand in node.operands]
         if not any(depends):
@@ -70,19 +71,25 @@ def features_of(formula: Formula, moving: Collection[Formula]) -> list[Formula]:
         else:
             is_feature = node.operation in (*JUMPS, *_KINKS, *_SCALES, "atan2")
         if is_feature and node.operation == "divide":  # What is divided has no part in it.
-            found.append(applied("divide", number(1), node.operands[1]))
+            denominators[node.operands[1]] = None
         elif is_feature:
             found.append(node)
-    return found
+    return found + [applied("divide", number(1), x) for x in denominators]
 
 
 class Ranges:
-    """Interval arithmetic on some formulas, which also bounds how much each part changes."""
+    """Interval arithmetic on some formulas, which also bounds how much each part changes.
+
+    Attributes:
+        variables, curves: Their leaves that depend on position, and their largest parts that
+            depend on time alone.
+    """
 
     def __init__(self, formulas: list[Formula]) -> None:
         parts = parts_of(formulas)
         self._nodes = [x for x in parts if x.boxes and x.operands]
         inputs = dict.fromkeys(y for x in self._nodes for y in x.operands if not y.boxes)
+        self.variables = [x for x in parts if x.boxes and not x.operands]
         self.curves = [x for x in inputs if x.varies]
         self._numbers = [x for x in inputs if not x.varies]
         self._parts_of_numbers = parts_of(self._numbers)

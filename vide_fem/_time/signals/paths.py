@@ -76,6 +76,15 @@ class Integrand:
         ``accuracy`` times the largest.
         """
         count = len(next(iter(paths.values())))
+        missed = np.zeros((len(self._tests), count))
+        rough = {x: range_of_polynomials(paths[x].T) for x in self._of_features.variables}
+        if (points := np.flatnonzero(self.may_hide(rough, rule.edges))).size:
+            some = {x: path[points] for x, path in paths.items()}
+            missed[:, points] = self._missed_where_hidden(some, rule, accuracy)
+        return missed
+
+    def _missed_where_hidden(self, paths: Paths, rule: Rule, accuracy: float) -> np.ndarray:
+        count = len(next(iter(paths.values())))
         ruled = self._values(paths, rule.positions, rule.times) @ rule.weights
         ruled = np.nan_to_num(ruled, posinf=0.0, neginf=0.0)
         negligible = accuracy * np.abs(ruled).max(axis=1, keepdims=True)
