@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 from numpy.polynomial import legendre
 
 pytestmark = pytest.mark.serial
-DIFFUSING = Place(number=10, length=0.1, end=1.0, after_breakpoint=False, damping=1.0)
+DIFFUSING = Place(number=10, length=0.1, end=1.0, damping=1.0)
 
 
 def heights(function, start, end, degree):
@@ -81,7 +81,7 @@ def test_an_offset_does_not_hide_a_change():
 def test_rounding_is_not_held_against_a_step():
     measured = norms(1.0, 1e-4)
     noisy = dataclasses.replace(Scales.at_start(measured.size), noise=np.array([2e-4]))
-    assert criteria().estimate(DIFFUSING, noisy, measured).excess == pytest.approx(0.5)
+    assert criteria().estimate(DIFFUSING, noisy, measured).excess == 0
 
 
 @given(st.integers(1, 8), st.floats(0.2, 5))

@@ -162,9 +162,7 @@ class AdaptiveSteps:
         return Breakpoints(float(jumps[0]) if is_found else declared, kinks.tolist())
 
     def _place(self, trial: Trial) -> Place:
-        return Place(
-            self._stepper.steps + 1, trial.length, trial.end, bool(trial.after), self.damping
-        )
+        return Place(self._stepper.steps + 1, trial.length, trial.end, self.damping)
 
     def _data_excess(self, trial: Trial, reached: np.ndarray | None) -> float:
         timeline = self._equation.timeline

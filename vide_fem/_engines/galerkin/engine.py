@@ -49,6 +49,7 @@ class GalerkinEngine(Engine):
         if isinstance(grid, Adaptive) and self._equation.traits.may_grow and not is_helper:
             self._verification = Verification(context, grid, self._copied, self._blow_up)
         self._is_repeatable = True  # Until the caller changes the data.
+        self._is_released = False
         self._hints: dict[str, Any] = {}
         self._watched: dict[Flux, WatchedFlux] = {}
         self._unheld: dict[Flux, int] = {}  # The step on which each was first asked for.
@@ -162,6 +163,9 @@ class GalerkinEngine(Engine):
         self._stepper.report()
 
     def release(self) -> None:
+        if self._is_released:
+            return
+        self._is_released = True
         self._drop_repeat()
         if self._verification:
             self._verification.release()
@@ -259,6 +263,9 @@ class GalerkinEngine(Engine):
                 repeat.watch(wanted)
         while repeat._stepper.t < t and repeat.fraction < 1:
             repeat._advance()
+        if repeat.fraction == 1:
+            repeat.release()
+        self._context.set_time(self._stepper.t)
         dofs = self._equation.constraints.expand(repeat.piece().at(t))
         return flux_at(repeat._stepper, flux, t) + flux.of_sources(t, dofs)
 

@@ -16,13 +16,12 @@ from .scales import Scales
 # Limits that are not about the error of the solution on the step.
 DATA, FLUXES, FAILED = "data", "fluxes", "failed solve"
 
-JUMP = 4.0  # Times tol: the largest jump. The error within a smooth step is a small part of it.
-FIRST_JUMP = 2.5  # The same after a breakpoint, where a thin layer of that height may be missed.
+JUMP = 2.5
 WAVE_LOSS = 2.0  # Times tol: the root of the sum of the squares of the jumps in a wave.
 E_FOLDINGS = 20.0  # Times that the time grows by e in a run with a singular start.
 DATA_SHARE = 0.25  # Of the allowed jump, by which the data may stray from a polynomial.
-LAST_TERM = 0.8  # The jump that counts like a last Legendre term of height 1,
-NEXT_TERM = 12.0  # and like a first missing one, whose error is twice its height.
+LAST_TERM = 0.4  # The jump that counts like a last Legendre term of height 1,
+NEXT_TERM = 8.0  # and like a first missing one, whose error is twice its height.
 BRIEFEST = 1e-8  # Of the span. On a shorter step a multiplier may be an impulse.
 
 
@@ -95,7 +94,6 @@ class Place:
     number: int
     length: float
     end: float
-    after_breakpoint: bool
     damping: float
 
 
@@ -128,14 +126,15 @@ class Criteria:
         wave_share = max(place.length / self.end, 1 / place.number)
         wave_share = max(wave_share, place.damping * (self.degree + 1))
         return {
-            "local error": (FIRST_JUMP if place.after_breakpoint else JUMP) * self.tol * overall,
+            "local error": JUMP * self.tol * overall,
             "energy lost from waves": WAVE_LOSS * math.sqrt(wave_share) * self.tol * overall,
             "accumulated error": self._accumulating(place) * inherited,
         }
 
     def estimate(self, place: Place, scales: Scales, norms: StepNorms) -> Estimate:
         """That of a step's solution."""
-        errors = self.error(norms).tolist()
+        # An error that may be noise must not hold the steps back, for shorter ones have no less.
+        errors = np.maximum(self.error(norms) - scales.noise, 0.0).tolist()
         if not math.isfinite(sum(errors) + norms.size.sum()):
             return Estimate.of_failure()
         overall = scales.overall(norms.size).tolist()
@@ -144,8 +143,7 @@ class Criteria:
         for field, limits in enumerate(self._limits_of_fields(place, scales, norms.size)):
             for name, limit in limits.items():
                 excesses[name] = max(excesses.get(name, 0.0), errors[field] / limit)
-            if errors[field] > scales.noise[field]:
-                relative_error = max(relative_error, errors[field] / overall[field])
+            relative_error = max(relative_error, errors[field] / overall[field])
         return Estimate(excesses, relative_error)
 
     def for_data(

@@ -91,10 +91,13 @@ class WatchedFlux:
         field = np.zeros(flux.weights.shape[2])
         np.maximum.at(field, equation.components, equation.fields.of)
         self._field = largest(equation.comm, field).astype(int)
-        self._root_volumes = np.sqrt(equation.fields.sums(equation.norms.volumes))[self._field]
+        self._root_volumes = np.sqrt(equation.fields.sums(equation.norms.volumes))
+        self._multiplier_noise = np.zeros(equation.fields.count)
 
     def excess(self, trial: Trial, step: Step, shortest: float) -> float:
         """Its error on a step over what is allowed."""
+        noise = self._trajectory.scales.noise * self._equation.traits.multiplier_fields
+        self._multiplier_noise = noise / self._root_volumes
         polynomial = self._polynomial(step)
         scale = self._scale(polynomial)
         allowed = self._tol * scale
@@ -187,7 +190,7 @@ class WatchedFlux:
         """For each component, that of the largest in its field."""
         equation = self._equation
         dimension = equation.pencil.dimension
-        typical = self._trajectory.scales.overall()[self._field] / self._root_volumes
+        typical = (self._trajectory.scales.overall() / self._root_volumes)[self._field]
         # A term's weights are those of a difference across one cell, and not across the body.
         across = np.abs(equation.gains(1 / equation.end)) @ self._conductances
         across /= equation.layout.total ** (1 / dimension)
@@ -204,17 +207,16 @@ class WatchedFlux:
         stages = span.degree + 1
         speed = np.abs(step.change[1:, columns]).sum(axis=0) * stages / span.length
         level = np.abs(span.origin[columns]) + np.abs(step.change[0, columns])
-        blur = speed * length
+        of_change = _ROUNDING * speed * length
         if equation.boundary.varies:  # Values that move, and their times, are both rounded.
             is_given = ~equation.constraints.free[columns] & (speed > 0)
-            blur = blur + is_given * (level + speed * span.end)
+            of_change = of_change + _ROUNDING * is_given * (level + speed * span.end)
+        # That of a multiplier is the rounding of the constraint, over the step's length.
+        of_multipliers = self._multiplier_noise[equation.fields.of[columns]] * span.length / length
+        of_value = of_change + _ROUNDING * level + of_multipliers
+        sizes = np.array([of_change if x.derivative else of_value for x in equation.operators])
         gains = np.abs(equation.gains(stages**2 / length))
-        sizes = [
-            gain * (blur if x.derivative else level + blur)
-            for gain, x in zip(gains, equation.operators, strict=True)
-        ]
-        local = np.einsum("jc,jcw->w", np.array(sizes), self._magnitudes)
-        return _ROUNDING * summed(equation.comm, local)
+        return summed(equation.comm, np.einsum("j,jc,jcw->w", gains, sizes, self._magnitudes))
 
     def _probe(self, trial: Trial, step: Step, allowed: np.ndarray, shortest: float) -> None:
         """Find the value just after a breakpoint, from the shortest step that rounding allows."""

@@ -29,6 +29,7 @@ class Verification:
     """Follows the accepted steps of a run. All methods are collective.
 
     Args:
+        copy: Gives the trajectory as it stands, with another degree and rtol.
         blow_up: Looks ahead from the time reached. Gives the time at which the solution blows up,
             or None if it does not.
 
