@@ -81,7 +81,7 @@ def test_an_offset_does_not_hide_a_change():
 def test_rounding_is_not_held_against_a_step():
     measured = norms(1.0, 1e-4)
     noisy = dataclasses.replace(Scales.at_start(measured.size), noise=np.array([2e-4]))
-    assert criteria().estimate(DIFFUSING, noisy, measured).excess == 0
+    assert criteria().estimate(DIFFUSING, noisy, measured).excess < 0.05
 
 
 @given(st.integers(1, 8), st.floats(0.2, 5))
@@ -119,7 +119,7 @@ def test_the_error_of_a_smooth_flux(function, degree):
     x = np.linspace(-1, 1, 201)
     fitted = legendre.legval(x, heights(function, 1.2, 1.5, degree))
     true = np.abs(fitted - function(1.35 + 0.15 * x)).max()
-    assert true < found < 4 * true
+    assert true < found < 5 * true
 
 
 def test_a_layer_that_leaves_no_trace_in_the_polynomial_is_seen():

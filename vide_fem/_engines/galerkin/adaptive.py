@@ -96,7 +96,9 @@ class AdaptiveSteps:
     def attempt(self) -> bool:
         """Try a step. Returns whether `accept` may follow."""
         # From rest, only a trial tells how much the data matter.
-        is_scouting = self._trajectory.scales.is_at_rest and not self.state.rejected_length
+        at_rest = self._trajectory.scales.at_rest
+        may_wake = any(at_rest) if self.state.after else all(at_rest)
+        is_scouting = may_wake and not self.state.rejected_length
         began = perf_counter()
         trial = self._propose(check_data=not is_scouting)
         self._stats.time["load"] += perf_counter() - began

@@ -21,7 +21,8 @@ START, JUMP, KINK = "start", "jump", "kink"  # The kinds of breakpoint.
 
 AIM = 0.35
 FIRST_TRY = 1e-4
-MOST_CHANGE = 1e4
+MOST_GROWTH = 10.0
+MOST_SHRINKING = 1e-4
 LENGTHS_IN_AN_OCTAVE = 4
 STRETCH = 1.1
 JUMP_ORDER = 0.1  # An error that falls with a lower power of the step is a jump of the solution.
@@ -185,17 +186,17 @@ class Controller:
         if stalled > PATIENCE:
             return Decision.GIVE_UP, state
         margin = AIM / max(estimate.excess, 1e-30)
-        suited = trial.length * min(margin ** (1 / self.order), MOST_CHANGE)
+        suited = trial.length * margin ** (1 / self.order)
         first_lengths = state.first_lengths
         if trial.after:  # The solution was not smooth on this step, and will be on the next.
-            first = trial.length * min(max(math.sqrt(margin), 1.0), MOST_CHANGE)
+            first = trial.length * min(max(math.sqrt(margin), 1.0), MOST_GROWTH)
             first_lengths = first_lengths | {trial.after: first}
             length = max(suited, trial.length)
         elif state.rejected_length:
             length = min(suited, trial.length)
         else:
             length = suited * (suited / state.suited if state.suited else 1.0)
-        length = min(length, MOST_CHANGE * trial.length)
+        length = min(length, MOST_GROWTH * trial.length)
         limit = estimate.limit
         if first_lengths.get(trial.until, math.inf) < length:
             length = first_lengths[trial.until]
@@ -223,7 +224,7 @@ class Controller:
         factor = (AIM / excess) ** (1 / order) if excess < math.inf else 0.25
         return replace(
             state,
-            length=trial.length * min(max(factor, 1 / MOST_CHANGE), 0.75),
+            length=trial.length * min(max(factor, MOST_SHRINKING), 0.75),
             rejected_length=trial.length,
             rejected_excess=excess,
         )

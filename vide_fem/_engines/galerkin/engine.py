@@ -99,6 +99,7 @@ class GalerkinEngine(Engine):
             watched.resume(self._hints.get("fluxes", []))
         self._watched[flux] = watched
         self._steps.fluxes.append(watched)
+        self._trajectory.holds_rates = True
 
     def flux(self, flux: Flux, t: float, dofs: np.ndarray) -> np.ndarray | None:
         stepper = self._stepper

@@ -133,8 +133,7 @@ class Criteria:
 
     def estimate(self, place: Place, scales: Scales, norms: StepNorms) -> Estimate:
         """That of a step's solution."""
-        # An error that may be noise must not hold the steps back, for shorter ones have no less.
-        errors = np.maximum(self.error(norms) - scales.noise, 0.0).tolist()
+        errors = discounted(self.error(norms), scales.noise, self.degree).tolist()
         if not math.isfinite(sum(errors) + norms.size.sum()):
             return Estimate.of_failure()
         overall = scales.overall(norms.size).tolist()
@@ -181,6 +180,14 @@ class Criteria:
         if not self.may_grow:
             share = max(share, place.length / place.end / E_FOLDINGS)
         return math.sqrt(self.tol * share)
+
+
+def discounted(error: np.ndarray, noise: np.ndarray, degree: int) -> np.ndarray:
+    """The error, or where it may be noise, as much less as lets the steps grow.
+
+    Shorter steps have no less noise, so a controller that took it for an error would be stuck.
+    """
+    return np.where(error > noise, error, error / 2 ** (degree + 2))
 
 
 def next_term(

@@ -14,7 +14,7 @@ from ..context import Context
 from ..hints import from_hint
 from ..piece import chords
 from .controller import Trial
-from .estimate import BRIEFEST
+from .estimate import BRIEFEST, discounted
 from .flux_estimate import FluxTrack, error_by_itself, last_term
 from .step import Step
 from .stepper import Stepper
@@ -92,12 +92,11 @@ class WatchedFlux:
         np.maximum.at(field, equation.components, equation.fields.of)
         self._field = largest(equation.comm, field).astype(int)
         self._root_volumes = np.sqrt(equation.fields.sums(equation.norms.volumes))
-        self._multiplier_noise = np.zeros(equation.fields.count)
+        self._noise = np.zeros(equation.fields.count)  # In the values of each field, on a trial.
 
     def excess(self, trial: Trial, step: Step, shortest: float) -> float:
         """Its error on a step over what is allowed."""
-        noise = self._trajectory.scales.noise * self._equation.traits.multiplier_fields
-        self._multiplier_noise = noise / self._root_volumes
+        self._noise = self._trajectory.scales.noise / self._root_volumes
         polynomial = self._polynomial(step)
         scale = self._scale(polynomial)
         allowed = self._tol * scale
@@ -117,9 +116,9 @@ class WatchedFlux:
             most = math.sqrt(trial.length / (4 * self._probe_length))
         elif earlier and earlier.start == trial.start and earlier.length > 1.3 * trial.length:
             self.track = self.track.after_shortening(trial.length, earlier.error, error, allowed)
-        # An error that may be noise must not hold the steps back, for shorter ones have more.
-        beyond_noise = np.maximum(error - np.maximum(rounding, self.track.noise), 0.0)
-        return min(float(np.max(beyond_noise / (allowed + rounding + self.track.noise))), most)
+        noise = np.maximum(rounding, self.track.noise)
+        excess = discounted(error, noise, step.span.degree) / np.maximum(allowed, noise)
+        return min(float(excess.max()), most)
 
     def commit(self, step: Step) -> None:
         """Take the step that is accepted."""
@@ -195,9 +194,12 @@ class WatchedFlux:
         across = np.abs(equation.gains(1 / equation.end)) @ self._conductances
         across /= equation.layout.total ** (1 / dimension)
         own = np.maximum(self.track.scale(polynomial), _FAINT * across * typical)
-        of_fields = np.zeros(equation.fields.count)
-        np.maximum.at(of_fields, self._field, own)
-        return np.maximum(of_fields[self._field], 1e-300)
+        return np.maximum(self._largest_in_field(own), 1e-300)
+
+    def _largest_in_field(self, values: np.ndarray) -> np.ndarray:
+        of_fields = np.zeros(self._equation.fields.count)
+        np.maximum.at(of_fields, self._field, values)
+        return of_fields[self._field]
 
     def _rounding(self, step: Step, length: float) -> np.ndarray:
         """What rounding adds on a step of some length, on which the solution moves as on this."""
@@ -212,11 +214,13 @@ class WatchedFlux:
             is_given = ~equation.constraints.free[columns] & (speed > 0)
             of_change = of_change + _ROUNDING * is_given * (level + speed * span.end)
         # That of a multiplier is the rounding of the constraint, over the step's length.
-        of_multipliers = self._multiplier_noise[equation.fields.of[columns]] * span.length / length
+        multipliers = self._noise * equation.traits.multiplier_fields * span.length / length
+        of_multipliers = multipliers[equation.fields.of[columns]]
         of_value = of_change + _ROUNDING * level + of_multipliers
         sizes = np.array([of_change if x.derivative else of_value for x in equation.operators])
         gains = np.abs(equation.gains(stages**2 / length))
-        return summed(equation.comm, np.einsum("j,jc,jcw->w", gains, sizes, self._magnitudes))
+        local = np.einsum("j,jc,jcw->w", gains, sizes, self._magnitudes)
+        return self._largest_in_field(summed(equation.comm, local))
 
     def _probe(self, trial: Trial, step: Step, allowed: np.ndarray, shortest: float) -> None:
         """Find the value just after a breakpoint, from the shortest step that rounding allows."""

@@ -40,10 +40,10 @@ class Scales:
         return cls(size, size, zeros, zeros, 0.0, zeros)
 
     @cached_property
-    def is_at_rest(self) -> bool:
-        """Whether nothing has shown a size yet, but the data."""
+    def at_rest(self) -> list[bool]:
+        """For each field, whether nothing has shown its size yet, but the data."""
         shown = np.maximum(scale_of(*self.largest), self.expected)
-        return bool((shown <= np.maximum(self.floor, NEGLIGIBLE)).all())
+        return (shown <= np.maximum(self.floor, NEGLIGIBLE)).tolist()
 
     def overall(self, reached: np.ndarray | None = None) -> np.ndarray:
         """The scale of errors within a step, with the size that it has ``reached`` if known."""

@@ -27,12 +27,14 @@ class Trajectory:
     Attributes:
         caution: The share of its usual error that the solver may leave.
         rtol: The solver's tolerance. It may be tightened between steps.
+        holds_rates: Whether that holds for the solution's rate too, which enters a flux.
     """
 
     def __init__(self, context: Context, degree: int, rtol: float) -> None:
         self.stepper = Stepper(context, degree, rtol)
         self.rtol = rtol
         self.caution = 1.0
+        self.holds_rates = False
         self._equation = context.equation
         self._traits = context.equation.traits
         self.scales = Scales.at_start(self.size(context.equation.initial[None]))
@@ -122,7 +124,8 @@ class Trajectory:
             rows.append(next_term(*lasts, span.degree))
         norms = self._equation.norms.of_fields(np.array(rows))
         size = np.maximum(norms[[0, 2]], norms[[1, 3]])
-        jump, last_term, change, following = [*norms[4:], *[self._unknown] * (8 - len(norms))]
+        measured = list(norms[4:]) + [self._unknown] * (8 - len(norms))
+        jump, last_term, change, following = measured
         return StepNorms(size, jump, last_term, following, change)
 
     def _allowance(
@@ -137,18 +140,19 @@ class Trajectory:
             reached = size if reached is None else np.maximum(reached, size)
         own = scales.inherited(may_grow, reached)
         overall = scales.overall(reached)
+        share_of_run = (end - self.stepper.t) / equation.end
         factors = np.ones(1)
         if equation.fields.count > 1:
             own = np.maximum(own, scales.noise / (10 * self.rtol))
             # A field that has no size yet gets one from a first solve.
             factors = np.where(own > NEGLIGIBLE, np.minimum(own.max() / own, 1e30), 1.0)
-            brevity = min((end - self.stepper.t) / (BRIEFEST * equation.end), 1.0)
+            brevity = min(share_of_run / BRIEFEST, 1.0)
             factors *= np.where(self._traits.multiplier_fields, brevity, 1.0)
         return Allowance(
             operators=equation.operators,
             factors=factors,
             rtol=self.rtol,
-            scale=float(own.max()),
+            scale=float(own.max()) * (share_of_run if self.holds_rates else 1.0),
             number=self.stepper.steps + 1,
             end=equation.end,
             may_grow=may_grow,
