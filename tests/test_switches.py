@@ -22,7 +22,7 @@ from helpers import Space, gathered
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 CN = vf.CrankNicolson()
-U, V = (Formula(spread=(np.zeros(1), np.zeros(1))) for _ in range(2))
+U, V = (Formula(bounds=(np.zeros(1), np.zeros(1))) for _ in range(2))
 
 
 def around(centre, width):

@@ -60,7 +60,7 @@ class BoundaryValues(Data):
             marked = np.zeros(blocks, dtype=bool)
             marked[dofs // V.dofmap.index_map_bs] = True
             cells = np.flatnonzero(marked[V.dofmap.list].any(axis=1)).astype(np.int32)
-            spread = bc.component is not None
+            broadcast = bc.component is not None
             name = "A Dirichlet value"
             factors = [number(1)]
             fixed = [bc.value]
@@ -68,12 +68,12 @@ class BoundaryValues(Data):
                 parts = separator.expression(bc.value)
                 factors, fixed = parts.curves, parts.fixed
                 if parts.moving is not None:
-                    moving = Interpolant(name, parts.moving, V, spread)
+                    moving = Interpolant(name, parts.moving, V, broadcast)
                     self._moving.append(_Part(moving, dofs, cells))
                     self._clocks += clocks(parts.moving, problem.t)
                     formulas += formulas_of(parts.moving, problem.t, V.mesh, *held_entities(V, bc))
             elif callable(bc.value) and not isinstance(bc.value, ufl.core.expr.Expr):
-                moving = Interpolant(name, bc.value, V, spread)
+                moving = Interpolant(name, bc.value, V, broadcast)
                 with reads(problem.t) as seen:
                     moving.write(self._u, cells)
                 if anywhere(V.mesh.comm, seen):
@@ -83,7 +83,7 @@ class BoundaryValues(Data):
                     continue
                 self._callables.append(len(self._fixed))
             curves += factors
-            self._fixed += [_Part(Interpolant(name, x, V, spread), dofs, cells) for x in fixed]
+            self._fixed += [_Part(Interpolant(name, x, V, broadcast), dofs, cells) for x in fixed]
         self.factors = Curves(curves, resolution.end)
         if self._moving:
             norm = WeightedNorm(constraints.layout.comm, np.ones(len(self.held)))

@@ -7,10 +7,10 @@ import numpy as np
 
 from .._solvers.pencil import WeightedNorm
 from .._solvers.sketch import Sketch
-from .._time.signals.course import Weight
 from .._time.signals.curves import Curves
 from .._time.signals.formula import Formula, curves_in, sample
 from .._time.signals.panels import Panels
+from .._time.signals.waveform import Weight
 
 _BINS = 64  # Norms to a tenth are enough to choose panels by.
 

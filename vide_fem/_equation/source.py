@@ -14,9 +14,9 @@ from .._space.problem.values import assign
 from .._time.galerkin.span import Span
 from .._time.legendre import basis, gauss
 from .._time.operators import TimeOperator
-from .._time.signals.course import Course
 from .._time.signals.curves import Curves
 from .._time.signals.formula import curves_in, moves
+from .._time.signals.waveform import Waveform
 from .assembler import Assembler
 from .constraints import Constraints
 from .data import Resolution
@@ -29,7 +29,7 @@ class Source:
 
     Attributes:
         form: As UFL, in the Function ``problem._u``.
-        course: What its coefficients do in time.
+        waveform: What its coefficients do in time.
         keys: Of the entries of its derivative, unless that is zero.
     """
 
@@ -66,9 +66,9 @@ class Source:
         if self._clocks:
             assign(self._u, generic)
             formulas = formulas_of_form(form, problem.t, problem.V.mesh)
-        self.course: Course = Curves(curves_in(formulas), resolution.end)
+        self.waveform: Waveform = Curves(curves_in(formulas), resolution.end)
         if any(map(moves, formulas)):
-            self.course = resolution.panels(self._at_typical_state, formulas, norms.residual)
+            self.waveform = resolution.panels(self._at_typical_state, formulas, norms.residual)
 
     def __call__(self, t: float, unknowns: np.ndarray) -> np.ndarray:
         """Its value, valid until the next assembly."""
@@ -102,8 +102,8 @@ class Source:
 
     def rule(self, start: float, end: float, degree: int) -> tuple[np.ndarray, ...]:
         """Times, positions and weights that integrate its coefficients times a polynomial."""
-        if self.course.varies:
-            return self.course.rule(start, end, degree, self._accuracy)
+        if self.waveform.varies:
+            return self.waveform.rule(start, end, degree, self._accuracy)
         positions, weights = gauss(degree // 2 + 1)
         return start + (end - start) * positions, positions, weights
 

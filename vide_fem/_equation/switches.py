@@ -136,8 +136,8 @@ class Switches:
         return self._integrals[integral].name(jump)
 
     def _edges(self, start: float, end: float) -> np.ndarray:
-        course = self._source.course
-        knots = course.guide.knots(start, end)[0] if course.varies else np.zeros(0)
+        waveform = self._source.waveform
+        knots = waveform.guide.knots(start, end)[0] if waveform.varies else np.zeros(0)
         return np.array([start, *knots[knots < end * (1 - 1e-13)], end])
 
     def _by_component(self, at_unknowns: Range) -> Range:

@@ -9,11 +9,11 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .._equation.boundary_values import BoundaryValues
 from .._space.parallel import summed
-from .._time.signals.course import Course
 from .._time.signals.formula import Formula
 from .._time.signals.panels import Panels
+from .._time.signals.waveform import Waveform
+from .boundary_values import BoundaryValues
 from .data import Data
 from .load import Load
 from .norms import Norms
@@ -42,25 +42,25 @@ class Timeline:
         self._load = load
         self._boundary = boundary
         self._norms = norms
-        found: list[tuple[str, Course | None]] = [
+        found: list[tuple[str, Waveform | None]] = [
             (LOAD, load.factors),
             (LOAD, load.moving),
             (BOUNDARY, boundary.factors),
             (BOUNDARY, boundary.moving),
-            (COEFFICIENT, source.course if source else None),
+            (COEFFICIENT, source.waveform if source else None),
         ]
-        self._courses = [(kind, x) for kind, x in found if x is not None and x.varies]
-        self._panels = [x for _, x in self._courses if isinstance(x, Panels)]
-        self._effects: dict[Course, np.ndarray] = {}
+        self._waveforms = [(kind, x) for kind, x in found if x is not None and x.varies]
+        self._panels = [x for _, x in self._waveforms if isinstance(x, Panels)]
+        self._effects: dict[Waveform, np.ndarray] = {}
 
     @property
     def varies(self) -> bool:
         """Whether any data depend on time."""
-        return bool(self._courses)
+        return bool(self._waveforms)
 
     def curves(self, *kinds: str) -> list[Formula]:
         """The functions of time alone in data of these kinds."""
-        guides = [course.guide for kind, course in self._courses if kind in kinds]
+        guides = [waveform.guide for kind, waveform in self._waveforms if kind in kinds]
         return [formula for guide in guides for formula in guide.formulas if formula.varies]
 
     def warn_of_singularities(self, share: float, warn: Callable[[str], None]) -> None:
@@ -83,11 +83,11 @@ class Timeline:
                 "which neither t nor u stands."
             )
 
-        for kind, course in self._courses:
-            if isinstance(course, Panels):
-                course.on_loss = functools.partial(report, kind)
+        for kind, waveform in self._waveforms:
+            if isinstance(waveform, Panels):
+                waveform.on_loss = functools.partial(report, kind)
                 continue
-            guide = course.guide
+            guide = waveform.guide
             for singular in guide.surveyed(guide.end).singularities:
                 whole = guide.typical[singular.curve] * guide.end + abs(singular.integral)
                 # A coefficient multiplies the solution, which may vanish where it has no integral.
@@ -99,12 +99,12 @@ class Timeline:
         self._load.refresh()
         self._boundary.refresh()
         self._effects = {}
-        for _, course in self._courses:
-            course.change(t)
+        for _, waveform in self._waveforms:
+            waveform.change(t)
 
     def knots(self, start: float, end: float) -> tuple[np.ndarray, np.ndarray]:
         """The times after ``start``, up to ``end``, at which data are not smooth, and jump."""
-        found = [course.guide.knots(start, end) for _, course in self._courses]
+        found = [waveform.guide.knots(start, end) for _, waveform in self._waveforms]
         if len(found) == 1:
             return found[0]
         knots, jumps = (np.unique(np.concatenate([[], *(x[i] for x in found)])) for i in (0, 1))
@@ -112,7 +112,7 @@ class Timeline:
 
     def sudden(self, end: float, within: float, kinds: tuple[str, ...]) -> np.ndarray:
         """When data of these kinds jump, or change much ``within`` a short time."""
-        guides = [course.guide for kind, course in self._courses if kind in kinds]
+        guides = [waveform.guide for kind, waveform in self._waveforms if kind in kinds]
         jumps = np.unique(np.concatenate([[], *(x.knots(0.0, end)[1] for x in guides)]))
         for ramp in np.unique(np.concatenate([[], *(x.ramps(within) for x in guides if within)])):
             if np.abs(np.append(jumps, [0, end]) - ramp).min() > 2 * within:
@@ -135,34 +135,34 @@ class Timeline:
         by ``lenience`` times ``tol`` times the integral over the whole run.
         """
         worst = 0.0
-        for kind, course in self._courses:
-            spectrum = course.panels(start, end)[1]
+        for kind, waveform in self._waveforms:
+            spectrum = waveform.panels(start, end)[1]
             if len(spectrum) == 1 and spectrum[0, degree + 1] < _POLYNOMIAL:
                 continue
-            distance, impulse = (x[0] for x in course.misfit(np.array([start, end]), degree))
-            whole = course.typical * course.guide.end
+            distance, impulse = (x[0] for x in waveform.misfit(np.array([start, end]), degree))
+            whole = waveform.typical * waveform.guide.end
             with np.errstate(all="ignore"):
                 if kind == BOUNDARY:
-                    ratios = distance / np.fmax(course.range, scale / self._effect(course))
+                    ratios = distance / np.fmax(waveform.range, scale / self._effect(waveform))
                 elif kind == LOAD:
                     rate = 2 * (degree + 1) / (end - start)  # At which a misfit oscillates.
-                    effect = self._effect(course) * self._norms.responsiveness(rate)
+                    effect = self._effect(waveform) * self._norms.responsiveness(rate)
                     harmless = np.fmax(lenience * whole, scale / effect)
-                    ratios = np.fmin(distance / course.typical, impulse / harmless)
+                    ratios = np.fmin(distance / waveform.typical, impulse / harmless)
                 else:
                     harmless = max(lenience, _BLIND) * whole
-                    ratios = np.fmin(distance / course.typical, impulse / harmless)
+                    ratios = np.fmin(distance / waveform.typical, impulse / harmless)
             worst = np.fmax.reduce(ratios, initial=worst)
         return float(worst / tol)
 
     def misfits(self, kind: str, times: np.ndarray, degree: int) -> np.ndarray:
         """For each step, how far data of a kind stray from a polynomial, over their range."""
         worst = np.zeros(len(times) - 1)
-        for course in (course for own, course in self._courses if own == kind):
+        for waveform in (waveform for own, waveform in self._waveforms if own == kind):
             firsts = range(0, len(worst), _STEPS)
-            found = [course.misfit(times[i : i + _STEPS + 1], degree)[0] for i in firsts]
-            felt = (course.range > 0) & (kind == COEFFICIENT or self._effect(course) > 0)
-            shares = np.concatenate(found)[:, felt] / course.range[felt]
+            found = [waveform.misfit(times[i : i + _STEPS + 1], degree)[0] for i in firsts]
+            felt = (waveform.range > 0) & (kind == COEFFICIENT or self._effect(waveform) > 0)
+            shares = np.concatenate(found)[:, felt] / waveform.range[felt]
             worst = np.maximum(worst, shares.max(axis=1, initial=0))
         return worst
 
@@ -200,20 +200,20 @@ class Timeline:
         for panels, plan in zip(self._panels, data, strict=False):
             panels.resume(plan)
 
-    def _effect(self, course: Course) -> np.ndarray:
+    def _effect(self, waveform: Waveform) -> np.ndarray:
         """For each channel, a bound on the norm of the solution for a unit value or impulse."""
-        if course not in self._effects:
+        if waveform not in self._effects:
             norms = self._norms
             effect = np.ones(1)
-            if course is self._load.factors:
+            if waveform is self._load.factors:
                 effect = np.array([norms.residual(row) for row in self._load.table])
-            elif course is not self._load.moving:
-                if course is self._boundary.factors:
+            elif waveform is not self._load.moving:
+                if waveform is self._boundary.factors:
                     effect = np.abs(self._boundary.table).max(axis=1, initial=0)
                     norms.solution.comm.Allreduce(MPI.IN_PLACE, effect, MPI.MAX)
                 effect = effect * norms.solution(np.ones(len(norms.volumes)))
-            self._effects[course] = effect
-        return self._effects[course]
+            self._effects[waveform] = effect
+        return self._effects[waveform]
 
 
 def _swings(data: Data) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:

@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .spread import Picking, Route, holders, starts_of
+from .routing import Picking, Route, holders, starts_of
 
 
 class Folding:

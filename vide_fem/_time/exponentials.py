@@ -159,6 +159,7 @@ class Exponentials:
         for j, (weights, rates) in fixed.items():
             np.add.at(self._exact_weights[j], np.searchsorted(self._exact_rates, rates), weights)
         self._ladders = [_Ladder(g, *key, len(kernels), error) for key, g in groups.items()]
+        self._known_weights: dict[tuple, np.ndarray] = {}  # Steps that vary return to their rungs.
         self.restore(self.rungs)
 
     @property
@@ -172,8 +173,10 @@ class Exponentials:
             ladder.rungs = (int(low), int(high))
         rates = [ladder.nodes(ladder.rungs) + ladder.kappa for ladder in self._ladders]
         self.rates = np.concatenate([self._exact_rates, *rates])
-        weights = [x.weights(self._exact_weights, self._exact_rates) for x in self._ladders]
-        self.weights = np.hstack([self._exact_weights, *weights])
+        if (key := tuple(self.rungs)) not in self._known_weights:
+            weights = [x.weights(self._exact_weights, self._exact_rates) for x in self._ladders]
+            self._known_weights[key] = np.hstack([self._exact_weights, *weights])
+        self.weights = self._known_weights[key]
 
     def cover(self, youngest: float, oldest: float) -> np.ndarray | None:
         """Serve ages between the two values. If the exponents change, return the modes' map."""

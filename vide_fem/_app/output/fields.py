@@ -16,8 +16,8 @@ from dolfinx import mesh
 from ..._engines.state import State
 from ..._errors import InputError, real, unwritten
 from ..._space.parallel import on_root, warn_once
+from ..._space.routing import Picking, starts_of
 from ..._space.shared_files import agreed
-from ..._space.spread import Picking, starts_of
 from ..files import replacing, write_text
 from .sampling import Sampled, Sampler, lattice, vtk_order
 from .vtu import FOOT, HEAD, Arrays, Text, encoded, write_texts

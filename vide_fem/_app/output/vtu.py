@@ -17,8 +17,8 @@ import numpy as np
 
 from ..._errors import InputError
 from ..._space.parallel import on_root, together
+from ..._space.routing import aligned, share, starts_of
 from ..._space.shared_files import Part, as_bytes, write_parts
-from ..._space.spread import aligned, share, starts_of
 
 _BLOCK = 2**17  # Bytes that are compressed together.
 _TYPES = {"Float64": "<f8", "Int64": "<i8", "Int32": "<i4", "UInt8": "|u1"}

@@ -20,8 +20,8 @@ from dolfinx import fem
 from ..._errors import InputError
 from ..._space.parallel import on_root
 from ..._space.problem.spaces import owned
+from ..._space.routing import Picking, Route, even_starts, holders
 from ..._space.shared_files import require_visible
-from ..._space.spread import Picking, Route, even_starts, holders
 from .migrate import upgraded
 from .zipped import DAMAGE, is_intact, read_share, write_arrays
 

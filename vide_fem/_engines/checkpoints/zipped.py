@@ -14,8 +14,8 @@ import numpy as np
 from numpy.lib import format as npy
 
 from ..._space.parallel import anywhere, on_root, together
+from ..._space.routing import share
 from ..._space.shared_files import Part, as_bytes, write_parts
-from ..._space.spread import share
 
 DAMAGE = (zipfile.BadZipFile, EOFError, OSError, ValueError, RuntimeError, zlib.error)
 _POLYNOMIAL, _ONE = 0xEDB88320, 1 << 31  # Of CRC-32, in which the highest bit is x^0.

@@ -26,6 +26,7 @@ _DATA_SHARE = 0.25  # Of the threshold, by which the data may stray from a strai
 _LENIENCE = 0.4  # A pulse with this much of that, as a part of the whole input, may pass.
 _SWITCH_SHARE = 0.02  # Of the threshold, that a step may miss of a switch. Later ones inherit it.
 _RINGING = 5  # Swings in a row that are taken for ringing.
+_PAUSE = 5  # Steps that do not grow after the data have cut one. Each new try costs half a step.
 _PATIENCE = 200  # Steps that get nowhere, after which the run is given up.
 _CURVATURE = "curvature"
 _SAVED = ("level", "origin", "restart", "damp", "peak", "swings", "stalled")
@@ -53,6 +54,7 @@ class Controller:
         self._level, self._origin = self._widest, 0.0
         self._restart, self._damp = True, False
         self._limit = ""  # What has last set the level, unless that is the widest.
+        self._pause = 0  # Steps until they may grow freely again, since the data have cut one.
         self._cuts = 0  # Of the coming step.
         self._peak = 0.0  # The curvature, which is forgotten only gradually.
         self._swings = self._stalled = 0
@@ -104,6 +106,7 @@ class Controller:
                 break
             self._level += 1
             self._limit = "data"
+            self._pause = _PAUSE
         try:
             step, slope, bend = self._differences(upcoming, origin)
         except SolveError:
@@ -147,7 +150,7 @@ class Controller:
     def save(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """Plain data, and arrays with a column for each dof, from which to `restore`."""
         data = {name: getattr(self, f"_{name}") for name in _SAVED}
-        data |= {"followed_jump": self._followed_jump, "limit": self._limit}
+        data |= {"followed_jump": self._followed_jump, "limit": self._limit, "pause": self._pause}
         return {"end": self.end, **data}, {"differences": np.array([self._slope, self._bend])}
 
     def restore(self, data: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
@@ -156,6 +159,7 @@ class Controller:
             for name in _SAVED:
                 setattr(self, f"_{name}", data[name])
             self._limit = data.get("limit", "")
+            self._pause = data.get("pause", 0)
             self._followed_jump = data.get("followed_jump", False)
             self._level += round(2 * math.log2(self.end / data["end"]))
             self._level = max(self._level, self._widest)
@@ -223,10 +227,13 @@ class Controller:
         excess = self._peak * self._length() ** 2 / self._threshold
         if curvature * k * k > 1.3 * self._threshold:
             self._level += 1
-        elif excess < 0.45:
-            rise = 3 if excess < 0.1 else math.floor(math.log2(0.9 / excess))
+        elif excess < 0.45 and self._pause <= 1:
+            rise = 1 if self._pause else 3 if excess < 0.1 else math.floor(math.log2(0.9 / excess))
             self._level = max(self._level - rise, self._widest)
         self._limit = "growth of the step" if excess < 0.05 else _CURVATURE
+        if self._pause > 1 and excess < 0.45:
+            self._limit = "data"
+        self._pause = max(self._pause - 1, 0)
 
     def _follow_jump(self, t: float, shortest: float, stop: float) -> np.ndarray | None:
         """The solution an instant after a boundary value has jumped at ``t``. None if none has."""

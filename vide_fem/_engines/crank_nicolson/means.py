@@ -75,7 +75,7 @@ class Means:
         """Times, weights and factors of the solution, for the part of the source that has it."""
         nonlinear = self._context.equation.source
         assert nonlinear is not None
-        if self.exact or not (self.kappa or nonlinear.course.varies):
+        if self.exact or not (self.kappa or nonlinear.waveform.varies):
             points, s, weights = nonlinear.rule(start, end, self._degree(end - start))
             weights = weights * self._weight(s, np.array(end - start))[:, 0]
         else:

@@ -73,7 +73,7 @@ def growth_rate(stepper: Stepper, step: Step, sizes: np.ndarray, at_least: float
     # Newton's Jacobian may be old: it has no need for a new one while a disturbance is faint.
     rates = []
     span = step.span
-    for position in (0.5, 1 - 1e-9) if source.course.varies else (0.5,):
+    for position in (0.5, 1 - 1e-9) if source.waveform.varies else (0.5,):
         solution = span.origin + basis(position, span.degree) @ step.change
         entries = source.derivative(span.start + position * span.length, solution)
         jacobian = source.as_matrix(entries)

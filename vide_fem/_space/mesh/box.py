@@ -11,7 +11,7 @@ import numpy as np
 from ..._errors import InputError, positive
 from ..compat import corners_of, create_mesh, geometry_dofmap
 from ..problem.boundary import facets_of
-from ..spread import share
+from ..routing import share
 from .domain import Domain
 from .raw import Group
 

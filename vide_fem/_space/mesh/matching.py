@@ -10,7 +10,7 @@ from scipy import sparse
 from ..compat import geometry_dofmap
 from ..parallel import anywhere, summed
 from ..problem.boundary import facets_of
-from ..spread import Route
+from ..routing import Route
 from .clean import Groups, unique_rows
 from .domain import Members
 from .raw import Group

@@ -13,7 +13,7 @@ from dolfinx import mesh
 from ..._errors import InputError, positive
 from ..compat import create_mesh
 from ..parallel import extremes, job_memory, together
-from ..spread import starts_of
+from ..routing import starts_of
 from .clean import CleanMesh, Groups, clean
 from .domain import Domain, Members
 from .matching import boundaries_of, matched

@@ -9,7 +9,7 @@ from mpi4py import MPI
 import basix
 import numpy as np
 
-from ..spread import Picking, Route, even_starts, holders, starts_of
+from ..routing import Picking, Route, even_starts, holders, starts_of
 from .clean import CleanMesh, Groups, unique_rows
 from .matching import matched, sides_of
 from .nodes import lagrange

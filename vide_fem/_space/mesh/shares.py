@@ -15,7 +15,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from ..parallel import anywhere, extremes, on_root, together
-from ..spread import Picking, Route, holders, starts_of
+from ..routing import Picking, Route, holders, starts_of
 from .checks import Inspection, rim_findings
 from .clean import CleanMesh, Groups, facet_blocks, spanned
 from .formats.xdmf import Xdmf

@@ -137,12 +137,12 @@ class _InSpace(Translator):
             whole = whole.ufl_operands[0]
         if isinstance(whole, node.SpatialCoordinate):
             axis = int(e.ufl_operands[1][0])
-            return Formula(spread=(self._low[:, axis], self._high[:, axis]))
+            return Formula(bounds=(self._low[:, axis], self._high[:, axis]))
         low = high = 1.0  # Test functions and the geometry do not set the time of anything.
         if isinstance(whole, fem.Function):
             low, high = extent(self._comm, whole.x.array)
         levels = np.linspace(low, high, _POINTS)
-        return Formula(spread=(np.append(low, levels), np.append(high, levels)))
+        return Formula(bounds=(np.append(low, levels), np.append(high, levels)))
 
 
 def formulas_of_form(form: ufl.Form, t: fem.Constant | None, domain: mesh.Mesh) -> list[Formula]:

@@ -16,7 +16,7 @@ from scipy.spatial import KDTree
 
 from ..._errors import InputError
 from ..parallel import anywhere, extremes, summed, warn_once
-from ..spread import Picking, Route, holders, starts_of
+from ..routing import Picking, Route, holders, starts_of
 from .boundary import ROUNDING, coordinates, facets_of
 from .conditions import Periodic
 from .spaces import components, family, positions

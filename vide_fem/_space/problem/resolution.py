@@ -12,11 +12,11 @@ from ufl.algorithms import expand_derivatives, expand_indices
 
 from ..._time.signals.formula import Formula, applied, number
 from .boundary import held_facets
-from .cubes import AXES, Cells
 from .formulas import Translator, entities_of
 from .problem import Problem
 from .projection import split_at_jumps
 from .separate import with_quadrature_degrees
+from .subdivision import AXES, Cells
 from .values import scalars_of
 
 _NOTICED = 0.01  # The share of an integral, or of a resistance, that may be lost without a word.

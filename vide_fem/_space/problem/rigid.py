@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from ..parallel import extremes
-from ..spread import starts_of
+from ..routing import starts_of
 from .spaces import components, owned, positions, width
 
 _MOST_BODIES = 16  # Each takes up to 6 vectors.

@@ -65,33 +65,35 @@ def entries_of(value: Any, count: int, V: fem.FunctionSpace) -> list[Any] | None
 class Interpolant:
     """A value, ready to be interpolated into a space as often as needed. Collective.
 
-    With ``spread``, the value is a scalar that goes into every component of the space.
+    With ``broadcast``, the value is a scalar that goes into every component of the space.
     """
 
-    def __init__(self, name: str, value: Any, V: fem.FunctionSpace, spread: bool = False) -> None:
-        self._name, self._width, self._spread = name, width(V), spread
+    def __init__(
+        self, name: str, value: Any, V: fem.FunctionSpace, broadcast: bool = False
+    ) -> None:
+        self._name, self._width, self._broadcast = name, width(V), broadcast
         self._parts: list[tuple[Interpolant, fem.Function, np.ndarray]] = []
         symbolic = isinstance(value, ufl.core.expr.Expr)
         if symbolic and not ufl.domain.extract_domains(value):
             # Plain numbers in UFL's clothes, which the form compiler refuses.
             value, symbolic = np.array([float(x((0.0,))) for x in scalars_of(value)]), False
         self._value = value
-        if isinstance(value, fem.Function) and value.function_space == V and not spread:
+        if isinstance(value, fem.Function) and value.function_space == V and not broadcast:
             return
         if V.ufl_element().is_mixed:
             for W, dofs, own in parts(V):
-                part = Interpolant(name, value if spread else self._part(own, W), W, spread)
+                part = Interpolant(name, value if broadcast else self._part(own, W), W, broadcast)
                 self._parts.append((part, fem.Function(W), dofs))
         elif symbolic:
             shape = V.ufl_element().reference_value_shape
             self._value = compile_expression(
-                _shaped([value] * self._width, shape) if spread else value, V
+                _shaped([value] * self._width, shape) if broadcast else value, V
             )
         elif not callable(value) and not is_nodal(V):
             self._value = lambda x: np.outer(
                 np.broadcast_to(np.ravel(value), self._width), x[0] ** 0
             )
-            self._spread = False
+            self._broadcast = False
 
     def write(self, u: fem.Function, cells: np.ndarray | None = None) -> None:
         """Set the owned dofs of ``u``, at least those in ``cells``. Collective."""
@@ -121,7 +123,7 @@ class Interpolant:
         values = np.asarray(self._value(x), dtype=float)
         if values.ndim == 0:
             values = np.full(x.shape[1], values)
-        return np.tile(values, (self._width, 1)) if self._spread and self._width > 1 else values
+        return np.tile(values, (self._width, 1)) if self._broadcast and self._width > 1 else values
 
     def _part(self, own: slice, W: fem.FunctionSpace) -> Any:
         """The components of the value that go into one of the spaces of a mixed one."""

@@ -60,7 +60,7 @@ class Variables(Translator):
         return found
 
     def _other(self, e: Any) -> Formula:
-        variable = Formula(spread=(np.zeros(1), np.zeros(1)))
+        variable = Formula(bounds=(np.zeros(1), np.zeros(1)))
         self.expressions[variable] = e
         self.sides[variable] = self._side
         return variable

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .course import Course, Weight
 from .formula import Formula, sample
 from .knots import TWINS
 from .survey import Survey, survey
+from .waveform import Waveform, Weight
 
 
-class Curves(Course):
+class Curves(Waveform):
     """Formulas in time, each a channel. They are surveyed up to ``end`` when first asked about.
 
     The panels also show what the ``moving`` formulas do, which depend on position too.

@@ -17,7 +17,7 @@ class Formula:
     Attributes:
         value: For a leaf, its function of the times. Between ``knots`` it hides no pulse.
         varies: Whether it depends on time.
-        spread: For a leaf that depends on position, its bounds on each of some boxes in space.
+        bounds: For a leaf that depends on position, its bounds on each of some boxes in space.
     """
 
     operation: str = ""
@@ -25,7 +25,7 @@ class Formula:
     value: Callable[[np.ndarray], Any] | None = None
     varies: bool = False
     knots: np.ndarray | None = None
-    spread: Bounds | None = None
+    bounds: Bounds | None = None
 
     @cached_property
     def nodes(self) -> list["Formula"]:
@@ -35,7 +35,7 @@ class Formula:
     @cached_property
     def boxes(self) -> int:
         """On how many boxes in space it has bounds; 0 for a function of time alone."""
-        own = 0 if self.spread is None else len(self.spread[0])
+        own = 0 if self.bounds is None else len(self.bounds[0])
         return max([own, *(operand.boxes for operand in self.operands)])
 
     def __call__(self, times: np.ndarray) -> Any:
@@ -117,8 +117,8 @@ def enclose(
     left, right = left[..., None], right[..., None]
     with np.errstate(all="ignore"):
         for node in nodes:
-            if node.spread is not None:
-                found[node] = node.spread if given is None else given[node]
+            if node.bounds is not None:
+                found[node] = node.bounds if given is None else given[node]
             elif node.value is not None:
                 a = node.value(left)
                 b = a if instant else node.value(right)

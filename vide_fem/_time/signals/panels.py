@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from ..legendre import basis, inside, lobatto
-from .course import NODES, Course, Weight, spectrum
 from .curves import Curves
+from .waveform import NODES, Waveform, Weight, spectrum
 
 _FEW_NODES = 6  # Tried first after a panel on which the data were all but straight.
 _KEPT = 2  # Panels whose vectors are held.
@@ -32,7 +32,7 @@ class _Panel:
     plan: list[Any]  # What the march knew before it made this panel.
 
 
-class Panels(Course):
+class Panels(Waveform):
     """One channel, resolved as far as it is asked about.
 
     Args:

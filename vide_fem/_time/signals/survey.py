@@ -15,10 +15,10 @@ import numpy as np
 
 from ..._errors import InputError
 from ..legendre import inside, lobatto
-from .course import NODES, spectrum
 from .formula import Formula, enclose, parts_of, sample
 from .knots import find_knots, jumps_among
 from .singular import Singularity, pole, singularity
+from .waveform import NODES, spectrum
 
 _TAIL = 1e-9  # Gauss rules double the digits, so integrals are right to rounding.
 _IMPULSE = 1e-14  # At a singularity, the share of the whole integral that a panel may get wrong.
@@ -39,7 +39,7 @@ class Survey:
     Attributes:
         edges: Of the panels. They include the knots.
         knots, jumps: The times at which some formula is not smooth, and not continuous.
-        spectrum: For each panel, as `course.spectrum` gives it, the worst of the curves.
+        spectrum: For each panel, as `waveform.spectrum` gives it, the worst of the curves.
         swings: The range of each curve on each panel, clear of its ends.
         typical, range: Each curve's mean distance from its median, and its whole range.
         singularities: Where a curve is infinite, with too much of its integral near that instant

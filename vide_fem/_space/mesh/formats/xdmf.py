@@ -16,7 +16,7 @@ import numpy as np
 
 from ...._errors import InputError
 from ...parallel import anywhere, together
-from ...spread import share
+from ...routing import share
 from ..nodes import in_vtk_order
 from ..raw import CORNERS, DIMENSIONS, Block, Group, RawMesh
 from ..sources import used

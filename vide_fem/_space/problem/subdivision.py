@@ -23,7 +23,7 @@ _MOST_CUBES = 300  # That are examined at a time. Of more, a sample stands for a
 _MOST_HALVINGS = 40
 _SLIGHT = 1e-4  # Of the integral: a cube that cannot change it by more is left as it is.
 _RUN = 32  # On a large mesh, so many cells in a row are first bounded together.
-AXES = [Formula(spread=(np.zeros(1), np.zeros(1))) for _ in range(3)]
+AXES = [Formula(bounds=(np.zeros(1), np.zeros(1))) for _ in range(3)]
 _MERGED = {
     "interval": [0, 1],
     "triangle": [0, 1, 2, 2],
@@ -182,7 +182,7 @@ def _cube(dim: int) -> tuple[np.ndarray, ...]:
 
 def _values(formula: Formula, t: float, x: np.ndarray) -> np.ndarray:
     found = {axis: x[..., i] for i, axis in enumerate(AXES)}
-    for part in (part for part in formula.nodes if part.spread is None):
+    for part in (part for part in formula.nodes if part.bounds is None):
         operands = [found[y] for y in part.operands]
         found[part] = (
             part.value(np.array(t)) if part.value else OPERATIONS[part.operation][0](*operands)
@@ -202,7 +202,7 @@ def _bounds(formula: Formula, t: Any, corners: np.ndarray) -> tuple[np.ndarray, 
     low, high = (functools.reduce(f, corners.transpose(1, 2, 0)) for f in (np.minimum, np.maximum))
     margin, jumps = 1e-9 * (high - low), np.zeros(len(corners), dtype=bool)
     found = {axis: (low[i] + margin[i], high[i] - margin[i]) for i, axis in enumerate(AXES)}
-    for part in (part for part in formula.nodes if part.spread is None):
+    for part in (part for part in formula.nodes if part.bounds is None):
         operands = [found[y] for y in part.operands]
         if not part.boxes:
             own = (

@@ -16,7 +16,7 @@ NODES = 16  # Samples on a panel. With more, a panel grows little longer for wha
 Weight = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
-class Course(abc.ABC):
+class Waveform(abc.ABC):
     """Data in one or more channels. Each channel is a number, or a vector with a Euclidean norm.
 
     Attributes:
