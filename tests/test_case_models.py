@@ -159,8 +159,9 @@ def test_fixed_steps_use_galerkin_and_converge(tmp_path):
     assert float(last["order"]) > 2.75
 
 
-def test_a_stored_run_with_every_kind_of_history_resumes(tmp_path):
-    shutil.copytree(ROOT / "tests/stored/format2/terms", tmp_path, dirs_exist_ok=True)
+@pytest.mark.parametrize("sample", ["format2/terms", "format3/terms", "format3/crank_nicolson"])
+def test_a_stored_run_with_every_kind_of_history_resumes(tmp_path, sample):
+    shutil.copytree(ROOT / "tests/stored" / sample, tmp_path, dirs_exist_ok=True)
     case, before = tmp_path / "case.toml", numbers(tmp_path / "run/series.csv")
     cli("run", case, "--out", tmp_path / "run", "--resume", "--set", "time.end=2")
     cli("run", case, "--out", tmp_path / "whole", "--set", "time.end=2")
