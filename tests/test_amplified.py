@@ -67,6 +67,36 @@ def test_a_deep_dip_is_followed_or_reported(depth, tol):
     assert all("amplifies the errors" in text for text in texts)
 
 
+@pytest.mark.parametrize("tol", [1e-3, 1e-5])
+def test_an_unstable_solution_under_a_load_is_followed_or_reported(tol):
+    """u = sin t, from which errors grow like exp(5 t)."""
+    s = Space([3])
+    problem = vf.Problem(
+        s.V, f=lambda u: (5 * (u - ufl.sin(s.t)) + ufl.cos(s.t)) * s.v * dx, t=s.t, u0=0.0
+    )
+    with said(s) as texts:
+        error = abs(vf.solve(problem, vf.Adaptive(4.0, tol)).integral() - np.sin(4))
+    assert error < 5 * tol or "amplifies the errors" in "".join(texts)
+
+
+def test_a_linear_equation_is_never_said_to_blow_up():
+    """u = exp(-80 (t - t^2 / 2)) dips to 4e-18, and comes back to 1."""
+    s = Space([3])
+    problem = vf.Problem(s.V, A=80 * (1 - s.t) * s.mass, t=s.t, u0=1.0)
+    with said(s) as texts:
+        error = abs(vf.solve(problem, vf.Adaptive(2.0, 1e-4)).integral() - 1)
+    assert error < 5e-4 or "amplifies the errors" in "".join(texts)
+
+
+@pytest.mark.parametrize("scheme", [vf.CrankNicolson(), vf.DiscontinuousGalerkin()])
+def test_fixed_steps_that_are_too_long_for_a_growing_mode_say_so(scheme):
+    s = Space([16])
+    problem = s.problem(memory=[], A=s.laplace - 60 * s.mass)
+    with said(s) as texts:
+        vf.solve(problem, np.linspace(0, 1, 5), scheme=scheme)
+    assert "too long to follow what grows" in "".join(texts)
+
+
 def test_a_resumed_run_still_knows_of_its_dip(folder):
     s, checkpoints = Space([3]), vf.Checkpoints(folder / "c", resume=True)
     with said(s) as texts:

@@ -4,10 +4,10 @@ import dataclasses
 import math
 
 from vide_fem._engines.galerkin.amplification import Amplification
-from vide_fem._engines.galerkin.disturbances import fastest_root
 from vide_fem._engines.galerkin.estimate import Criteria, Place, StepNorms, next_term
 from vide_fem._engines.galerkin.flux_estimate import FluxTrack
 from vide_fem._engines.galerkin.scales import Scales
+from vide_fem._engines.growth import fastest_root
 from vide_fem._solvers.inverse import drift
 
 import numpy as np
@@ -159,7 +159,7 @@ def test_the_rate_of_growth_does_not_depend_on_units(rows, columns):
     left, right = np.diag([1, 10**rows]), np.diag([1, 10**columns])
 
     def rate(matrix):
-        return fastest_root(lambda z: left @ (z * np.eye(2) - matrix) @ right, 1e-3)
+        return fastest_root(lambda z: left @ (z * np.eye(2) - matrix) @ right, 1e-3, 1e9)
 
     assert rate(np.array([[-1, 4], [4, -1]])) == pytest.approx(3, rel=0.02)
     assert rate(np.array([[-1, 0.9], [0.9, -1]])) == 0

@@ -4,9 +4,11 @@ import math
 
 import vide_fem as vf
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
+from dolfinx import fem
 from scipy import linalg, special
 
 from cases import cli, numbers, save
@@ -123,6 +125,64 @@ def test_the_force_of_a_string_on_its_end():
     found, _ = fluxes(problem, vf.Adaptive(3.0, 1e-8), s.domain.facets("left"), times)
     peak = (K - squared * M)[0] @ shape
     assert found == pytest.approx(peak * np.cos(squared**0.5 * times), abs=3e-8 * abs(peak))
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize(
+    ("modulus", "mobility", "storage", "load", "end"),
+    [(1e7, 1e-14, 1e-10, 1e5, 1e7), (1, 1, 0, 1, 1)],
+)
+def test_the_water_that_leaves_a_loaded_soil(modulus, mobility, storage, load, end):
+    """Terzaghi's column. Its pressure diffuses, with the capacity 1 / modulus + storage."""
+    s, times = Space([10]), np.geomspace(1e-6, 1, 30) * end
+    elements = [basix.ufl.element("Lagrange", "interval", degree) for degree in (2, 1)]
+    W = fem.functionspace(s.mesh, basix.ufl.mixed_element(elements))
+    (u, p), (v, q) = ufl.TrialFunctions(W), ufl.TestFunctions(W)
+    stress = s.number(modulus) * u.dx(0) - p
+    top, bottom = s.domain.facets("left"), s.domain.facets("right")
+    problem = vf.Problem(
+        W,
+        terms=[(D(1), (u.dx(0) + s.number(storage) * p) * q * ufl.dx)],
+        A=(stress * v.dx(0) + s.number(mobility) * p.dx(0) * q.dx(0)) * ufl.dx,
+        f=s.number(load) * v * s.domain.ds("left"),
+        bcs=[vf.Dirichlet(0.0, bottom, component=0), vf.Dirichlet(0.0, top, component=1)],
+    )
+    M, K = rod_matrices(10)
+    capacity = 1 / modulus + storage
+    rates, modes = linalg.eigh(K[1:, 1:], M[1:, 1:])
+    reactions = (K[0, 1:] @ modes - rates * (M[0, 1:] @ modes)) * (M[1:].sum(axis=1) @ modes)
+    decays = np.exp(-np.outer(times, rates) * mobility / capacity)
+    expected = mobility * load / (modulus * capacity) * decays @ reactions
+    found, stats = fluxes(problem, vf.Adaptive(end, 1e-4), top, times)
+    assert np.abs(found[:, 1]) == pytest.approx(np.abs(expected), abs=3e-4 * np.abs(expected).max())
+    assert stats.steps < 150
+
+
+@pytest.mark.parametrize("announced", [True, False])
+def test_a_viscous_stress_feels_a_blip_that_hardly_moves_the_bar(announced):
+    s, ages = Space([4]), np.array([-400, -0.7, 0.7, 100])
+    strain = 0.01 + 1e-7 * ufl.exp(-(((s.t - 5) / 0.01) ** 2))
+    right = s.domain.facets("right")
+    ends = [vf.Dirichlet(0.0, s.domain.facets("left")), vf.Dirichlet(strain, right)]
+    problem = vf.Problem(s.V, terms=[(D(1), s.laplace)], A=1e-3 * s.laplace, t=s.t, bcs=ends)
+    found, _ = fluxes(problem, vf.Adaptive(10.0, 1e-4), right, 5 + 0.01 * ages, announced)
+    blip = 1e-7 * np.exp(-(ages**2))
+    assert found == pytest.approx(-200 * ages * blip + 1e-3 * (0.01 + blip), abs=6e-9)
+
+
+def test_a_wall_that_radiates_as_much_as_it_gets_costs_no_steps():
+    s = Space([20], size=[0.05])
+    right = s.domain.facets("right")
+    problem = vf.Problem(
+        s.V,
+        mass=3.6e6 * s.mass,
+        A=40 * s.laplace,
+        f=lambda u: 5e-8 * (300.0**4 - u**4) * s.v * s.domain.ds("right"),
+        u0=300.0,
+    )
+    found, stats = fluxes(problem, vf.Adaptive(1e5, 1e-6), right, [1.0, 1e5])
+    assert found == pytest.approx([0, 0], abs=1e-6)
+    assert stats.steps < 15
 
 
 @pytest.mark.parametrize("options", [None, {"pc_type": "gamg"}])

@@ -39,6 +39,12 @@ def in_step(error: SolveError, start: float, end: float) -> SolveError:
     return at_time(start, f"In the step from t = {start:.9g} to {end:.9g}: {error}.")
 
 
+def without_advice_on_steps(error: SolveError) -> SolveError:
+    """The error of a step that could not have been shorter."""
+    message = str(error).replace(BLOW_UP, "The solution probably blows up here")
+    return at_time(error.t or 0.0, message.replace(", or take shorter steps", ""))
+
+
 def stalled(t: float, k: float) -> SolveError:
     """For automatic steps that get nowhere."""
     return at_time(

@@ -30,6 +30,8 @@ class Source:
     Attributes:
         form: As UFL, in the Function ``problem._u``.
         waveform: What its coefficients do in time.
+        is_linear: Whether it is linear in the solution, as the part of A that has t in it is.
+        derivative_varies: Whether its derivative depends on time at a fixed solution.
         keys: Of the entries of its derivative, unless that is zero.
     """
 
@@ -55,6 +57,8 @@ class Source:
         generic = _generic_state(problem.V, constraints.expand(initial), constraints)
         self._typical_state = constraints.select(generic)
         derivative = ufl.algorithms.expand_derivatives(ufl.derivative(form, self._u))
+        self.is_linear = all(x is not self._u for x in derivative.coefficients())
+        self.derivative_varies = bool(clocks(derivative, problem.t))
         self.keys: np.ndarray | None = None
         if not derivative.empty():
             self._derivative = compile_form(derivative)

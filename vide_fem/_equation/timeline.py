@@ -126,14 +126,23 @@ class Timeline:
         return end
 
     def excess(
-        self, start: float, end: float, degree: int, tol: float, scale: float, lenience: float = 0.0
+        self,
+        start: float,
+        end: float,
+        degree: int,
+        tol: float,
+        scale: float,
+        lenience: float = 0.0,
+        scale_for_walls: float | None = None,
     ) -> float:
         """How far the data stray from polynomials on a step, over what is allowed.
 
         Each channel may stray by ``tol`` times its own variation. Or its effect on the solution
         may be ``tol`` times ``scale``. Or, unless it is a boundary value, its integral may stray
-        by ``lenience`` times ``tol`` times the integral over the whole run.
+        by ``lenience`` times ``tol`` times the integral over the whole run. For boundary values,
+        ``scale_for_walls`` takes the place of ``scale`` if it is given.
         """
+        walls = scale if scale_for_walls is None else scale_for_walls
         worst = 0.0
         for kind, waveform in self._waveforms:
             spectrum = waveform.panels(start, end)[1]
@@ -143,7 +152,7 @@ class Timeline:
             whole = waveform.typical * waveform.guide.end
             with np.errstate(all="ignore"):
                 if kind == BOUNDARY:
-                    ratios = distance / np.fmax(waveform.range, scale / self._effect(waveform))
+                    ratios = distance / np.fmax(waveform.range, walls / self._effect(waveform))
                 elif kind == LOAD:
                     rate = 2 * (degree + 1) / (end - start)  # At which a misfit oscillates.
                     effect = self._effect(waveform) * self._norms.responsiveness(rate)

@@ -1,13 +1,16 @@
 """A Crank-Nicolson stepper under the step control that suits its grid."""
 
 import dataclasses
+import math
 from typing import Any
 
 import numpy as np
 
 from ..._equation.flux import Flux
 from ..._time.grids import Adaptive, Grid, with_found
+from ..._time.legendre import SIDE
 from ..context import Context
+from ..growth import rate_of, too_long
 from ..nodes import FIXED, check_following, place_nodes
 from ..piece import Piece
 from ..scheme import Engine, Record
@@ -17,6 +20,8 @@ from .means import Means
 from .prescribed import Prescribed
 from .reduced import stepper_for
 
+_GROWTH_CHECKS = 16  # In a run on a fixed grid.
+_TOO_LONG = 1.5  # The step times the rate at which the growth over a step is half too large.
 _SMALL_FIELD = 0.01  # Of the largest: one that automatic steps do not follow.
 _COARSE = 1e-4  # The error that rtol may leave in a field on a fixed grid, without a word.
 _AT_REST = 1e-14  # A smaller field is rounding.
@@ -29,6 +34,7 @@ class CrankNicolsonEngine(Engine):
         self._context, self._grid = context, grid
         self._means = Means(context, tempering, source)
         self._stepper = stepper_for(context, self._means, rtol)
+        self._growth_due = 0.0
         self._field_sizes = np.zeros(context.equation.fields.count)
         self._stored: Record | None = None
         self._calibration: dict[str, Any] = {}  # The grid that pilots were run for, and the result.
@@ -65,6 +71,8 @@ class CrankNicolsonEngine(Engine):
             self._context.warn(
                 "Adaptive could not confirm its error. Compare with a run at a smaller tol."
             )
+        if isinstance(self._control, Prescribed):
+            self._watch_growth()
         if self._context.equation.fields.count > 1:
             self._watch_fields()
         return limit
@@ -129,6 +137,28 @@ class CrankNicolsonEngine(Engine):
     @property
     def fraction(self) -> float:
         return self._control.fraction
+
+    def _watch_growth(self) -> None:
+        """Say once if fixed steps are too long for the rate at which the solution should grow."""
+        if self.fraction < self._growth_due:
+            return
+        self._growth_due = min(self.fraction + 1 / _GROWTH_CHECKS, 1.0)
+        equation = self._context.equation
+        if not equation.traits.may_grow:
+            self._growth_due = math.inf
+            return
+        step = self._stepper.last
+        source = equation.source
+        jacobian = None
+        if source and source.keys is not None:
+            jacobian = source.as_matrix(source.derivative(step.end * (1 - SIDE), step.U))
+        motion = (step.U - self._stepper.past[-2].values) * equation.constraints.free
+        rate = rate_of(equation, motion, jacobian, step.end - step.start)
+        if jacobian:
+            jacobian.petsc.destroy()
+        if rate * (step.end - step.start) > _TOO_LONG:
+            self._growth_due = math.inf
+            self._context.warn(too_long(step.start, step.end, rate))
 
     def _watch_fields(self) -> None:
         """Say at the end if a field is so small that the tolerances of the whole leave it out."""

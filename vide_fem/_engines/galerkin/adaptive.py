@@ -16,7 +16,7 @@ from ..._time.grids import Adaptive
 from ..._time.operators import shortest_step
 from ..._time.signals.knots import TWINS
 from ..context import Context
-from ..failures import at_time, stalled
+from ..failures import at_time, stalled, without_advice_on_steps
 from .controller import Breakpoints, Controller, Decision, State, Trial
 from .disturbances import damping_ratio, growth_rate
 from .estimate import DATA, FLUXES, JUMP, Criteria, Estimate, Place, StepNorms
@@ -105,9 +105,9 @@ class AdaptiveSteps:
         largest_jump = math.inf if trial.is_shortest else JUMP * self._criteria.tol
         try:
             step, norms = self._trajectory.solve(trial.end, not trial.after, largest_jump)
-        except SolveError:
+        except SolveError as error:
             if trial.is_shortest:
-                raise
+                raise without_advice_on_steps(error) from None
             self.state = self._controller.decide(self.state, trial, Estimate.of_failure())[1]
             return False
         estimate, rate = self._estimate(trial, step, norms, check_data=is_scouting)
@@ -171,7 +171,10 @@ class AdaptiveSteps:
         if not timeline.varies:
             return 0.0
         tol, scale = self._criteria.for_data(self._place(trial), self._trajectory.scales, reached)
-        return timeline.excess(trial.start, trial.end, self._stepper.degree, tol, scale)
+        # A flux can feel the derivative of a boundary value that hardly moves the solution.
+        for_walls = 0.0 if self.fluxes else scale
+        place = (trial.start, trial.end, self._stepper.degree)
+        return timeline.excess(*place, tol, scale, scale_for_walls=for_walls)
 
     def _estimate(
         self, trial: Trial, step: Step, norms: StepNorms, check_data: bool
@@ -190,9 +193,7 @@ class AdaptiveSteps:
         rate = 0.0
         may_pass = estimate.excess <= 1 or trial.is_shortest
         if may_pass and criteria.may_grow and norms.size[0].any():
-            rate = growth_rate(
-                self._stepper, step, trajectory.scales.overall(norms.size), 1 / criteria.end
-            )
+            rate = growth_rate(self._stepper, step, trajectory.scales.overall(norms.size))
             estimate = estimate.with_limit(
                 "growing disturbances", criteria.growth_excess(place, rate)
             )

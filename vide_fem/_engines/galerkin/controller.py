@@ -19,13 +19,23 @@ from .estimate import Estimate
 
 START, JUMP, KINK = "start", "jump", "kink"  # The kinds of breakpoint.
 
+# Beside each constant is what it costs to do without it, on 101 runs of the tests' problems.
+# The excess that a step is planned to have. At 1: 5% more trials, and twice the worst error.
 AIM = 0.35
+# Of the span. At 1, some runs take 56% more trials, and the benchmark's moving load 10% more.
 FIRST_TRY = 1e-4
+# With no cap, steps after a singular start are rejected again and again: up to twice the trials.
 MOST_GROWTH = 10.0
+# The textbook's 0.2 takes 5% more trials, and 25% more under Caputo's derivative.
 MOST_SHRINKING = 1e-4
+# Lengths are rounded to these, so that they recur. Otherwise: 34% more factorisations.
 LENGTHS_IN_AN_OCTAVE = 4
+# A step may be so much longer, to reach a breakpoint. At 1: 15% more trials on hourly data.
 STRETCH = 1.1
-JUMP_ORDER = 0.1  # An error that falls with a lower power of the step is a jump of the solution.
+# An error that falls with a lower power of the step is a jump. At 0: up to 46% more trials.
+JUMP_ORDER = 0.1
+
+# These say when to give up.
 INSTANT = 64  # So many steps of the least length after a breakpoint may have any error.
 SINGULAR_ERROR = 1e-3  # The relative error that a step of the least length may have elsewhere.
 PATIENCE = 200  # Steps that get nowhere, after which the run is given up.

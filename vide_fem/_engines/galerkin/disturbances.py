@@ -5,21 +5,16 @@ A faint wave may ride on a strong one. A step that is long enough to damp what s
 should last, has a small jump and causes a large error.
 """
 
-from collections.abc import Callable
-
 import numpy as np
-from scipy import optimize
 
 from ..._errors import SolveError
 from ..._space.matrices import Matrix
-from ..._space.parallel import anywhere, largest, summed
-from ..._space.problem.spaces import is_nodal, width
+from ..._space.parallel import anywhere, summed
 from ..._time.legendre import basis
 from ..._time.operators import viscosities
+from ..growth import rate_of
 from .step import Step
 from .stepper import Stepper
-
-_OCTAVE_PAIRS = 24  # Rates are sought up to 4^24 times the least.
 
 
 def damping_ratio(stepper: Stepper, step: Step) -> float:
@@ -59,8 +54,8 @@ def damping_ratio(stepper: Stepper, step: Step) -> float:
     return float(energies @ viscous / total) if total > 0 else 1.0
 
 
-def growth_rate(stepper: Stepper, step: Step, sizes: np.ndarray, at_least: float) -> float:
-    """A low estimate of the fastest rate in a step, or 0 if it is below ``at_least``. Collective.
+def growth_rate(stepper: Stepper, step: Step, sizes: np.ndarray) -> float:
+    """A low estimate of the fastest rate in a step, or 0 if it is slower than the run. Collective.
 
     It is that of a disturbance which lies where a constant would grow, smoothed by one solve.
 
@@ -69,29 +64,27 @@ def growth_rate(stepper: Stepper, step: Step, sizes: np.ndarray, at_least: float
     """
     source = stepper.equation.source
     if source is None or source.keys is None:
-        return _growth_rate(stepper, step, None, sizes, at_least)
+        return _growth_rate(stepper, step, None, sizes)
     # Newton's Jacobian may be old: it has no need for a new one while a disturbance is faint.
     rates = []
     span = step.span
-    for position in (0.5, 1 - 1e-9) if source.waveform.varies else (0.5,):
+    for position in (0.5, 1 - 1e-9) if source.derivative_varies else (0.5,):
         solution = span.origin + basis(position, span.degree) @ step.change
         entries = source.derivative(span.start + position * span.length, solution)
         jacobian = source.as_matrix(entries)
-        rates.append(_growth_rate(stepper, step, jacobian, sizes, at_least))
+        rates.append(_growth_rate(stepper, step, jacobian, sizes))
         jacobian.petsc.destroy()
     return max(rates)
 
 
-def _growth_rate(
-    stepper: Stepper, step: Step, jacobian: Matrix | None, sizes: np.ndarray, at_least: float
-) -> float:
+def _growth_rate(stepper: Stepper, step: Step, jacobian: Matrix | None, sizes: np.ndarray) -> float:
     equation = stepper.equation
     constant = equation.traits.inert * (sizes / sizes.max())[equation.fields.of]
     drive = jacobian.times(constant) if jacobian else np.zeros_like(constant)
     resistance = np.zeros_like(constant)
     for term in equation.terms:
         if term.operator.derivative:
-            resistance += term.operator.gain(at_least) * term.matrix.diagonal * constant
+            resistance += term.operator.gain(1 / equation.end) * term.matrix.diagonal * constant
         else:
             drive -= term.operator.gain(step.span.rate) * term.matrix.times(constant)
     drive *= equation.traits.inert
@@ -103,34 +96,4 @@ def _growth_rate(
         shape = stepper.solve_roughly(step.span, push)[0]
     except SolveError:  # On so long a step the matrix is indefinite.
         shape = push[0] / equation.norms.reference
-
-    # With an amplitude for each component, the rate does not depend on the units of any.
-    V = equation.problem.V
-    part = equation.components if is_nodal(V) else equation.fields.of
-    shapes = shape * ~equation.traits.multipliers * (part == np.arange(width(V))[:, None])
-    heights = largest(equation.comm, np.abs(shapes).max(axis=1, initial=0))
-    shapes = shapes[heights > 0] / heights[heights > 0, None]
-    matrices = [*(term.matrix for term in equation.terms), *([jacobian] if jacobian else [])]
-    energies = summed(equation.comm, np.array([shapes @ K.times(shapes).T for K in matrices]))
-    if not len(shapes) or not np.isfinite(energies).all():
-        return 0.0
-
-    def stiffness(rate: float) -> np.ndarray:
-        gains = np.append(equation.gains(rate), [-1.0] * bool(jacobian))
-        return np.tensordot(gains, energies, 1)
-
-    return fastest_root(stiffness, at_least)
-
-
-def fastest_root(stiffness: Callable[[float], np.ndarray], at_least: float) -> float:
-    """The largest rate at which a small matrix is singular, or 0 if none is above ``at_least``."""
-    rates = at_least * 4.0 ** np.arange(_OCTAVE_PAIRS)
-    matrices = np.array([stiffness(rate) for rate in rates])
-    signs = np.linalg.slogdet(matrices)[0]
-    crossings = np.flatnonzero(signs[:-1] * signs[1:] < 0)
-    if not len(crossings):
-        return 0.0
-    slower = crossings[-1]
-    rows = np.abs(matrices[slower]).max(axis=1, keepdims=True)
-    ends = rates[slower : slower + 2]
-    return optimize.brentq(lambda rate: np.linalg.det(stiffness(rate) / rows), *ends, rtol=1e-2)
+    return rate_of(equation, shape, jacobian, step.span.length)

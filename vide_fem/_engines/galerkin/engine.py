@@ -23,8 +23,10 @@ from .stepper import HISTORY_SHARE
 from .trajectory import Trajectory
 from .verification import Verification
 
-_FOR_FLUXES = 0.01  # Of rtol. A flux takes differences, which amplify an iterative solver's error.
+_FOR_FLUXES = 0.01  # Of rtol. A flux takes differences, which amplify the solver's error.
 _WHILE_GROWING = 1e-3  # Of rtol, for Newton's method with a direct solver, where it costs little.
+_OF_A_DISTURBANCE = 0.02  # About the largest relative jump that a step may give one.
+_ABOUT_TO_BLOW_UP = 300  # Over the span: a rate of growth, still rising at the end, that says so.
 _LOOK_AHEAD = 2000  # Steps, at most, to tell a blow-up from a fast rise.
 
 
@@ -73,9 +75,8 @@ class GalerkinEngine(Engine):
     def attempt(self) -> bool:
         self._drop_repeat()
         trajectory = self._trajectory
-        trajectory.rtol = self._rtol
+        trajectory.rtol = self._rtol * (_FOR_FLUXES if self._watched else 1.0)
         if self._stepper.iterative:
-            trajectory.rtol *= _FOR_FLUXES if self._watched else 1.0
             if self._equation.traits.may_grow:
                 time_left = self._equation.end - self._stepper.t
                 trajectory.caution = self._amplification.caution(time_left, trajectory.rtol)
@@ -199,8 +200,10 @@ class GalerkinEngine(Engine):
         scale = trajectory.scales.overall(norms.size)[lasting]
         jump = norms.jump[lasting] / scale
         change = norms.change[lasting] / scale
-        # On exp(z t) a step passes on half the square of its relative jump.
-        error = np.max(jump**2 / np.maximum(2 * np.maximum(change, jump), 1e-300))
+        # On exp(z t) a step passes on half the square of its relative jump. Under a load it is
+        # the product with the relative jump of a disturbance, which the solution does not show.
+        relative = jump / np.maximum(2 * np.maximum(change, jump), 1e-300)
+        error = np.max(jump * np.maximum(relative, _OF_A_DISTURBANCE))
         error += self._stepper.leftover / scale.max() + np.finfo(float).eps
         error += HISTORY_SHARE * self._rtol * change.max() * bool(self._equation.kernels)
         error += trajectory.rtol * trajectory.caution * self._stepper.iterative
@@ -228,6 +231,8 @@ class GalerkinEngine(Engine):
 
     def _blow_up(self) -> float | None:
         """Steps ahead on a copy, for as long as the solution and its rate of growth both rise."""
+        if self._equation.source is None or self._equation.source.is_linear:
+            return None
         ahead = self._helper()
         ahead.restore(copy.deepcopy(self.save()))
         ahead.plan()
@@ -242,8 +247,7 @@ class GalerkinEngine(Engine):
                 if rate <= peak / 2 or not np.any(scales.present[0] >= scales.largest[0]):
                     return None
                 if ahead.fraction == 1:
-                    time_left = self._equation.end - self._stepper.t
-                    is_close = rate >= first_rate and 3 / rate < self._stepper.t / 10 > time_left
+                    is_close = rate > first_rate and rate * self._equation.end > _ABOUT_TO_BLOW_UP
                     return self._equation.end if is_close else None
         except Interrupted:
             raise

@@ -16,10 +16,16 @@ from .scales import Scales
 # Limits that are not about the error of the solution on the step.
 DATA, FLUXES, FAILED = "data", "fluxes", "failed solve"
 
+# Costs are for 101 runs of the tests' problems, whose worst error is 2 tol.
+# Times tol: the largest jump. At 4 there are 5% fewer trials, but the worst error is 2.8 tol.
 JUMP = 2.5
-WAVE_LOSS = 2.0  # Times tol: the root of the sum of the squares of the jumps in a wave.
-E_FOLDINGS = 20.0  # Times that the time grows by e in a run with a singular start.
-DATA_SHARE = 0.25  # Of the allowed jump, by which the data may stray from a polynomial.
+# Times tol: the root of the sum of the squares of a wave's jumps. With no such limit: 4.2 tol.
+WAVE_LOSS = 2.0
+# How often the time grows by e after a singular start. Without it degree 1 takes twice the steps.
+E_FOLDINGS = 20.0
+# Of the allowed jump, by which data may stray from a polynomial. At 1, kinks err by 20% more.
+DATA_SHARE = 0.25
+# Without NEXT_TERM the steps lose an order: degree 1 takes about 15 times as many.
 LAST_TERM = 0.4  # The jump that counts like a last Legendre term of height 1,
 NEXT_TERM = 8.0  # and like a first missing one, whose error is twice its height.
 BRIEFEST = 1e-8  # Of the span. On a shorter step a multiplier may be an impulse.

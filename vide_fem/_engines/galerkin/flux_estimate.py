@@ -14,6 +14,7 @@ from .estimate import next_term
 
 SHORTLY = 1e-8  # Of the span: the time after which a flux that was unbounded is held to tol.
 SETTLED = 0.01  # Before this, it counts less towards its mean, for it need not be integrable.
+DOUBTED_AFTER = 30  # Steps. Each doubt costs a rejected one if the error is real.
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +27,7 @@ class FluxTrack:
         total, duration: The integral of its size so far, and the time that this covers.
         unbounded_at: The breakpoint at which it was found to be unbounded, or a negative time.
         noise: An error that shorter steps were found not to reduce.
+        steady: For how many steps in a row its error has kept their length as it was.
     """
 
     value: np.ndarray
@@ -35,6 +37,7 @@ class FluxTrack:
     duration: float
     unbounded_at: float
     noise: np.ndarray
+    steady: int = 0
 
     @classmethod
     def unknown(cls, components: int) -> "FluxTrack":
@@ -76,7 +79,7 @@ class FluxTrack:
             length=length,
             total=self.total + counted * np.linalg.norm(polynomial, axis=0),
             duration=self.duration + length,
-            noise=self.noise / 2,
+            noise=0.9 * self.noise,
         )
 
     def after_shortening(
@@ -88,7 +91,19 @@ class FluxTrack:
         was accurate. Below that length it is noise.
         """
         persists = (error > allowed) & (error > 0.8 * earlier) & (length <= self.length)
-        return replace(self, noise=np.where(persists, 4 * error, self.noise))
+        is_real = error < earlier / 2
+        return replace(self, noise=np.where(persists, 4 * error, self.noise * ~is_real))
+
+    def after_accepting(self, length: float, error: np.ndarray, allowed: np.ndarray) -> "FluxTrack":
+        """With the error of a step that is accepted, before `after_step`.
+
+        Noise that is just allowed would hold the steps at one length for ever. So now and then the
+        error is taken for noise, and a longer step shows whether it is.
+        """
+        is_steady = length < 1.5 * self.length and np.any(error > allowed / 10)
+        if is_steady and self.steady == DOUBTED_AFTER:
+            return replace(self, noise=np.maximum(self.noise, 2 * error), steady=0)
+        return replace(self, steady=self.steady + 1 if is_steady else 0)
 
     def after_breakpoint(self, t: float, value: np.ndarray | None) -> "FluxTrack":
         """With its value just after a breakpoint, which is None if it is unbounded there."""

@@ -15,13 +15,15 @@ from ..hints import from_hint
 from ..piece import chords
 from .controller import Trial
 from .estimate import BRIEFEST, discounted
-from .flux_estimate import FluxTrack, error_by_itself, last_term
+from .flux_estimate import SHORTLY, FluxTrack, error_by_itself
 from .step import Step
 from .stepper import Stepper
 from .trajectory import Trajectory
 
 _FAINT = 0.01  # Of what the solution's size could drive through its facets: a flux that is nil.
 _ROUNDING = 4 * float(np.finfo(float).eps)
+_OF_SOLUTION = 5e-14  # The rounding in a solution, which its solves have amplified.
+_PROBE_RATIO = 1e4  # Of the lengths of two probes that are compared.
 _TRUSTED = 3.0  # Times tol: the estimate up to which a flux that set no limit is given as it is.
 
 
@@ -88,6 +90,7 @@ class WatchedFlux:
         self._probe_length = 0.0
         self._magnitudes = np.abs(flux.weights)
         self._conductances = summed(equation.comm, self._magnitudes.sum(axis=1))
+        self._source_conductances = np.zeros(flux.weights.shape[2])
         field = np.zeros(flux.weights.shape[2])
         np.maximum.at(field, equation.components, equation.fields.of)
         self._field = largest(equation.comm, field).astype(int)
@@ -97,6 +100,7 @@ class WatchedFlux:
     def excess(self, trial: Trial, step: Step, shortest: float) -> float:
         """Its error on a step over what is allowed."""
         self._noise = self._trajectory.scales.noise / self._root_volumes
+        self._linearise_sources(step)
         polynomial = self._polynomial(step)
         scale = self._scale(polynomial)
         allowed = self._tol * scale
@@ -112,8 +116,9 @@ class WatchedFlux:
         earlier = self._trial
         self._trial = _Trial(trial.start, trial.length, polynomial, scale, error)
         most = math.inf
-        if self._probe_start == trial.start:  # No step gains from being shorter than the probe.
-            most = math.sqrt(trial.length / (4 * self._probe_length))
+        if self._probe_start == trial.start:
+            if self._probe_length:  # No step gains from being shorter than the probe.
+                most = math.sqrt(trial.length / (4 * self._probe_length))
         elif earlier and earlier.start == trial.start and earlier.length > 1.3 * trial.length:
             self.track = self.track.after_shortening(trial.length, earlier.error, error, allowed)
         noise = np.maximum(rounding, self.track.noise)
@@ -133,6 +138,7 @@ class WatchedFlux:
                 0 * polynomial[0],
             )
         self._trial = trial
+        self.track = self.track.after_accepting(trial.length, trial.error, self._tol * trial.scale)
         self.track = self.track.after_step(
             trial.polynomial, step.span.start, step.span.end, self._equation.end
         )
@@ -157,6 +163,13 @@ class WatchedFlux:
         # After a breakpoint there may be a layer so thin that it leaves no trace in a polynomial.
         if stepper.is_knot(stepper.shown[0]) and t < step.span.start + step.span.length / 2:
             return False
+        span = step.span
+        timeline = self._equation.timeline
+        if timeline.varies:  # It can feel the rate of a boundary value that the step has ignored.
+            scale = float(self._trajectory.scales.overall().min())
+            place = (span.start, span.end, span.degree)
+            if timeline.excess(*place, _TRUSTED * self._tol, scale, scale_for_walls=0.0) > 1:
+                return False
         polynomial = self._polynomial(step)
         allowed = np.maximum(
             self._tol * self._scale(polynomial), self._rounding(step, step.span.length)
@@ -185,6 +198,18 @@ class WatchedFlux:
                 polynomial += np.outer(weight * phi, np.nan_to_num(value))
         return polynomial
 
+    def _linearise_sources(self, step: Step) -> None:
+        """Find how the boundary integrals of f respond to the solution, as radiation does."""
+        equation = self._equation
+        if not (self._flux.has_sources and equation.source):
+            return
+        nudges = 1e-3 * self._trajectory.scales.overall() / self._root_volumes
+        solutions = (step.last, step.last + nudges[equation.fields.of])
+        before, after = (
+            self._flux.of_sources(step.span.end, equation.constraints.expand(x)) for x in solutions
+        )
+        self._source_conductances = np.nan_to_num(np.abs(after - before) / nudges[self._field])
+
     def _scale(self, polynomial: np.ndarray) -> np.ndarray:
         """For each component, that of the largest in its field."""
         equation = self._equation
@@ -193,7 +218,8 @@ class WatchedFlux:
         # A term's weights are those of a difference across one cell, and not across the body.
         across = np.abs(equation.gains(1 / equation.end)) @ self._conductances
         across /= equation.layout.total ** (1 / dimension)
-        own = np.maximum(self.track.scale(polynomial), _FAINT * across * typical)
+        nil = _FAINT * (across + self._source_conductances) * typical
+        own = np.maximum(self.track.scale(polynomial), nil)
         return np.maximum(self._largest_in_field(own), 1e-300)
 
     def _largest_in_field(self, values: np.ndarray) -> np.ndarray:
@@ -216,33 +242,49 @@ class WatchedFlux:
         # That of a multiplier is the rounding of the constraint, over the step's length.
         multipliers = self._noise * equation.traits.multiplier_fields * span.length / length
         of_multipliers = multipliers[equation.fields.of[columns]]
-        of_value = of_change + _ROUNDING * level + of_multipliers
+        of_value = of_change + _OF_SOLUTION * level + of_multipliers
         sizes = np.array([of_change if x.derivative else of_value for x in equation.operators])
         gains = np.abs(equation.gains(stages**2 / length))
         local = np.einsum("j,jc,jcw->w", gains, sizes, self._magnitudes)
-        return self._largest_in_field(summed(equation.comm, local))
+        levels = (self._trajectory.scales.largest[0] / self._root_volumes)[self._field]
+        of_sources = _OF_SOLUTION * levels * self._source_conductances
+        return self._largest_in_field(summed(equation.comm, local) + of_sources)
 
     def _probe(self, trial: Trial, step: Step, allowed: np.ndarray, shortest: float) -> None:
-        """Find the value just after a breakpoint, from the shortest step that rounding allows."""
-        anyway = self._rounding(step, trial.length)
+        """Find the value just after a breakpoint, on which two short steps must agree.
+
+        On the very shortest, rounding can give any number. Where none agree, it is unbounded.
+        """
+        end = self._equation.end
+        anyway = np.maximum(allowed / 4, 2 * self._rounding(step, trial.length))
         length = shortest
         if self._equation.traits.multiplier_fields.any():  # On a shorter one they are not held.
-            length = min(max(BRIEFEST * self._equation.end, length), trial.length)
-        while length < trial.length / 100 and np.any(
-            self._rounding(step, length) > np.maximum(allowed / 4, 2 * anyway)
-        ):
+            length = max(BRIEFEST * end, length)
+        while length < trial.length / 100 and np.any(self._rounding(step, length) > anyway):
             length *= 10
+        length = min(length, trial.length / 3)
+        longest = min(max(SHORTLY * end, 3 * length), trial.length)
         self._probe_start = trial.start
-        self._probe_length = length
+        self._probe_length = 0.0
         self.jumped_at = trial.start
+        self.track = self.track.after_breakpoint(trial.start, None)
+        value, _ = self._start_value(step, length)
+        while length < longest:
+            shorter = value
+            noise = self._rounding(step, length)
+            length = min(_PROBE_RATIO * length, longest)
+            value, allowed = self._start_value(step, length)
+            if np.all(np.abs(value - shorter) <= allowed + noise):
+                self._probe_length = length
+                self.track = replace(self.track, value=value, unbounded_at=-1.0)
+                return
+
+    def _start_value(self, step: Step, length: float) -> tuple[np.ndarray, np.ndarray]:
+        """The flux at the start of a step of this length, or NaN, and its allowed error."""
         try:
-            probe, _ = self._trajectory.solve(trial.start + length)
+            probe, _ = self._trajectory.solve(step.span.start + length)
         except SolveError:
-            self.track = self.track.after_breakpoint(trial.start, None)
-            return
+            return self.track.total + np.nan, self.track.noise
         self._context.stats.checking_steps += 1
         polynomial = self._polynomial(probe)
-        allowed = np.maximum(self._tol * self._scale(polynomial), self._rounding(step, length))
-        is_bounded = np.all(2 * np.abs(last_term(polynomial)) <= allowed)
-        value = at_start(probe.span.degree) @ polynomial if is_bounded else None
-        self.track = self.track.after_breakpoint(trial.start, value)
+        return at_start(probe.span.degree) @ polynomial, self._tol * self._scale(polynomial)

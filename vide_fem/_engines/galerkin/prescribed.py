@@ -7,6 +7,7 @@ import numpy as np
 from ..._errors import SolveError
 from ..context import Context
 from ..failures import in_step, why_not_finite
+from ..growth import too_long
 from ..leaps import Leaps
 from ..nodes import FIXED, Nodes
 from .adaptive import Solved
@@ -51,16 +52,11 @@ class PrescribedSteps:
         rate = 0.0
         if equation.traits.may_grow and norms.size[0].any():
             sizes = self._trajectory.scales.overall(norms.size)
-            rate = growth_rate(stepper, step, sizes, 1 / equation.end)
+            rate = growth_rate(stepper, step, sizes)
         # From about there on, a step turns growth into decay.
         if rate > span.rate and not self._has_warned:
             self._has_warned = True
-            self._context.warn(
-                f"The steps are too long to follow what grows: from t = {span.start:.6g} to "
-                f"{span.end:.6g} a disturbance would double {rate * span.length / np.log(2):.2g} "
-                "times. The solution may stay on an unstable state that it should leave. Take "
-                "more steps, or set a tolerance (Adaptive) instead."
-            )
+            self._context.warn(too_long(span.start, span.end, rate))
         if equation.switches and not self._leaps.has_warned:
             scale = self._trajectory.scales.overall(norms.size)
             self._leaps.after_step(span.start, span.end, missed_change(stepper, step), scale)

@@ -36,10 +36,10 @@ class TimeSeries(Signal):
     """Measured values as a UFL scalar that follows the solver's time.
 
     It is linear between the samples, and keeps the first and last value outside them. A time that
-    is given twice is a jump.
+    is given twice is a jump. ``domain`` is a mesh or a `Domain`.
     """
 
-    def __init__(self, domain: mesh.Mesh, times: ArrayLike, values: ArrayLike) -> None:
+    def __init__(self, domain: Any, times: ArrayLike, values: ArrayLike) -> None:
         knots, levels = np.array(times, dtype=float), np.array(values, dtype=float)
         if knots.ndim != 1 or knots.shape != levels.shape or not knots.size:
             raise InputError("A TimeSeries needs two lists of one length: times and values.")
@@ -55,7 +55,8 @@ class TimeSeries(Signal):
             )
         slopes = np.divide(np.diff(levels), gaps, out=np.full(len(gaps), np.nan), where=gaps > 0)
         bends = np.unique(knots[np.diff(np.pad(slopes, 1)) != 0])
-        super().__init__(domain, lambda t: np.interp(t, knots, levels), bends)
+        bare_mesh = getattr(domain, "mesh", domain)
+        super().__init__(bare_mesh, lambda t: np.interp(t, knots, levels), bends)
 
 
 def is_clock(terminal: Any, t: fem.Constant | None) -> bool:
