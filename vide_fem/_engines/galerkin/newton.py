@@ -15,7 +15,7 @@ from ..._solvers.stages import StageSolver
 from ..._space.matrices import Matrix
 from ..._space.parallel import summed
 from ..._time.galerkin.span import Span
-from ..._time.legendre import at_end
+from ..._time.legendre import at_end, at_start
 from ..context import Context
 from ..failures import BLOW_UP, why_not_finite
 from .allowance import Allowance
@@ -33,6 +33,13 @@ Residual = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 def _for_correction(least: float, most: float, correction: np.ndarray, _: np.ndarray) -> float:
     return min(max(least / 2, _SUREST / 4 * float(np.linalg.norm(correction))), most)
+
+
+def _is_doomed(span: Span, change: np.ndarray, allowance: Allowance, norm: WeightedNorm) -> bool:
+    """Whether an iterate jumps too far for its step to be accepted. Its errors seed nothing."""
+    sizes = [norm(span.origin + x) for x in (change[0], at_end(span.degree) @ change)]
+    jump = norm(at_start(span.degree) @ change)
+    return jump > allowance.largest_jump * max(allowance.overall, *sizes)
 
 
 class Newton:
@@ -104,6 +111,8 @@ class Newton:
             allowed = allowance(span, np.array([[norm(change)]]), np.zeros(0))
             whole = norm(span.origin + change[0])
             caution = allowance.caution
+            if caution < 1 and last_length < math.inf and _is_doomed(span, change, allowance, norm):
+                caution = 1.0
             # Where the solution is faint, the square of one solve's error outlives the next.
             most = math.sqrt(caution * allowed * whole) if caution < 1 and whole else math.inf
             correct = functools.partial(self._solver.solve, C, gains)
