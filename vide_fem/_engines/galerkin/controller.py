@@ -164,7 +164,7 @@ class Controller:
 
     def shorten(self, state: State, trial: Trial, limit: str, excess: float) -> State:
         """The state when a trial exceeds a limit that is known before it is solved."""
-        factor = min(max(0.9 * excess ** (-1 / self.order), 0.1), 0.7)
+        factor = min(max(0.9 * excess ** (-1 / self.order), 0.1), 0.8)
         planned = state.planned or state.length
         return replace(state, length=trial.length * factor, limit=limit, planned=planned)
 
