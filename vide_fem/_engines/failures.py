@@ -57,7 +57,8 @@ def stalled(t: float, k: float) -> SolveError:
 def crawling(equation: Equation, piece: Piece, count: int, forecast: Forecast) -> str:
     """The warning for a run whose step ``count`` is ``piece``. Collective."""
     where = ""
-    if is_nodal(equation.problem.V):
+    # On steps that max_step keeps short, the roughness may be all rounding.
+    if is_nodal(equation.problem.V) and forecast.limit != "max_step":
         bend = np.abs(piece.last - piece.first if piece.change is None else piece.change[-2])
         sizes = equation.norms.of_fields(piece.last[None])[0]
         bend = bend / np.where(sizes, sizes, 1.0)[equation.fields.of]
