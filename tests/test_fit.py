@@ -97,9 +97,13 @@ def test_values_errors_and_files(folder):
 
 
 def test_a_loose_tolerance_does_not_disturb_the_derivatives(folder):
-    result = fitted(folder, "--set", "time.tolerance=1e-2")
-    values, covariance = optimize.curve_fit(relaxing, TIMES, relaxing(TIMES) + NOISE[0], [1, 2])
-    assert estimates(result)[1] == pytest.approx(np.sqrt(np.diag(covariance)), rel=0.02)
+    """The error in time adds to the misfit. Over that, standard errors are from derivatives."""
+    result, measured = fitted(folder, "--set", "time.tolerance=1e-2"), relaxing(TIMES) + NOISE[0]
+    values, covariance = optimize.curve_fit(relaxing, TIMES, measured, [1, 2])
+    ssr = np.sum((relaxing(TIMES, *values) - measured) ** 2)
+    errors = estimates(result)[1] / np.sqrt(result["ssr"])
+    assert errors == pytest.approx(np.sqrt(np.diag(covariance) / ssr), rel=0.005)
+    assert abs(result["ssr"] - ssr) < len(TIMES) * (0.2 * 1e-2 * 2.0) ** 2
     assert estimates(result)[0] == pytest.approx(values, rel=0.01)
     assert result["converged"]
 
