@@ -17,9 +17,11 @@ class Combination:
 
     Attributes:
         table: The entries of each term, of shape (terms, entries), in the order of `positions`.
+        jacobians: The matrices that `set_jacobians` was given last.
     """
 
     def __init__(self, pencil: Pencil) -> None:
+        self.jacobians: list[Matrix] = []
         self._layout = layout = pencil.layout
         held = pencil.held
         terms = [K.entries() for K in pencil.matrices]
@@ -63,6 +65,13 @@ class Combination:
         self.table[-1] = row
         self._coefficients = np.zeros(0)
 
+    def set_jacobians(self, jacobians: list[np.ndarray]) -> None:
+        """Keep matrices with these entries at the varying keys. The first becomes the last term."""
+        self._destroy_jacobians()
+        rows = [self.row_of(entries) for entries in jacobians]
+        self.jacobians = [self.view(row) for row in rows]
+        self.set_varying(rows[0])
+
     def diagonal(self) -> np.ndarray:
         """The owned part of the present diagonal."""
         return self._values[self._diagonal]
@@ -94,7 +103,12 @@ class Combination:
 
     def destroy(self) -> None:
         """Free the PETSc objects."""
+        self._destroy_jacobians()
         self.matrix.petsc.destroy()
+
+    def _destroy_jacobians(self) -> None:
+        while self.jacobians:
+            self.jacobians.pop().petsc.destroy()
 
     def _offer_rigid_motions(self, pencil: Pencil, pattern: np.ndarray) -> None:
         """Where components are coupled, as in elasticity, multigrid needs the rotations too."""

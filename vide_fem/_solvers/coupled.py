@@ -14,7 +14,6 @@ from petsc4py import PETSc
 from scipy import linalg
 
 from .._errors import SolveError
-from .._space.matrices import Matrix
 from .._space.parallel import anywhere, summed
 from .combination import Combination
 from .inverse import Inverse
@@ -46,7 +45,6 @@ class Coupled:
         self._comm = pencil.comm
         self._combination = combination
         self._inverse = Inverse(pencil, [pivoting_method(pencil, petsc_options)], combination)
-        self._jacobians: list[Matrix] = []
         self._b, self._x = arrays = np.zeros((2, stages, layout.size))
         sizes = ((layout.size, layout.total), (PETSc.DECIDE, stages))
         self._views = [PETSc.Mat().createDense(sizes, array=x.T, comm=self._comm) for x in arrays]
@@ -58,10 +56,7 @@ class Coupled:
         return self._inverse.builds, self._solves, name
 
     def set_jacobians(self, jacobians: list[np.ndarray]) -> None:
-        self._destroy_jacobians()
-        rows = [self._combination.row_of(entries) for entries in jacobians]
-        self._jacobians = [self._combination.view(row) for row in rows]
-        self._combination.set_varying(rows[0])
+        self._combination.set_jacobians(jacobians)
         self._inverse.outdate()
 
     def solve(self, C: np.ndarray, c: np.ndarray, R: np.ndarray, allowed: Callable) -> np.ndarray:
@@ -104,15 +99,10 @@ class Coupled:
         return self._precondition(b)[0].copy()
 
     def destroy(self) -> None:
-        self._destroy_jacobians()
         self._inverse.destroy()
         self._combination.destroy()
         for view in self._views:
             view.destroy()
-
-    def _destroy_jacobians(self) -> None:
-        while self._jacobians:
-            self._jacobians.pop().petsc.destroy()
 
     def _precondition(self, rows: np.ndarray) -> np.ndarray:
         """The solution of the real matrix for each row, valid until the next call."""
@@ -131,7 +121,8 @@ class Coupled:
 
     def _times(self, C: np.ndarray, X: np.ndarray) -> np.ndarray:
         product = np.zeros_like(X)
-        for K, in_time in zip([*self._pencil.matrices, *self._jacobians], C, strict=False):
+        matrices = [*self._pencil.matrices, *self._combination.jacobians]
+        for K, in_time in zip(matrices, C, strict=False):
             K.add_product(in_time @ X, product)
         product[:, self._pencil.held] = 0
         return product

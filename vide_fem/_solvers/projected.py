@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 
 from .._errors import SolveError
-from .._space.matrices import Matrix
 from .._space.parallel import extremes
 from .basis import GalerkinBasis
 from .combination import Combination
@@ -55,7 +54,6 @@ class Projected:
         self._combination = combination
         self._preconditioner = Preconditioner(pencil, combination, petsc_options)
         self._kept = _KEPT * max(stages, 4)
-        self._jacobians: list[Matrix] = []
         self._least_gains: np.ndarray  # Since the basis was started.
         self._start_basis()
 
@@ -65,11 +63,8 @@ class Projected:
         return inner.inverse.builds, inner.iterations, f"projection + {inner.name}"
 
     def set_jacobians(self, jacobians: list[np.ndarray]) -> None:
-        self._destroy_jacobians()
-        rows = [self._combination.row_of(entries) for entries in jacobians]
-        self._jacobians = [self._combination.view(row) for row in rows]
-        self._basis.set_further([self._scaling.matrix(K) for K in self._jacobians])
-        self._combination.set_varying(rows[0])
+        self._combination.set_jacobians(jacobians)
+        self._basis.set_further([self._scaling.matrix(K) for K in self._combination.jacobians])
         self._preconditioner.inverse.outdate()
 
     def solve(self, C: np.ndarray, c: np.ndarray, R: np.ndarray, allowed: Callable) -> np.ndarray:
@@ -99,19 +94,14 @@ class Projected:
         return self._preconditioner(b).copy()
 
     def destroy(self) -> None:
-        self._destroy_jacobians()
         self._preconditioner.destroy()
         self._combination.destroy()
-
-    def _destroy_jacobians(self) -> None:
-        while self._jacobians:
-            self._jacobians.pop().petsc.destroy()
 
     def _start_basis(self) -> None:
         """Begin with no vectors, in the units of the present `factors`."""
         self._scaling = Scaling(self._pencil, self.factors)
         self._basis = GalerkinBasis(self._scaling.pencil, self._kept + _ROOM, _BINS)
-        self._basis.set_further([self._scaling.matrix(K) for K in self._jacobians])
+        self._basis.set_further([self._scaling.matrix(K) for K in self._combination.jacobians])
         self._solutions: list[np.ndarray] = []
         self._least_gains = np.full(len(self._combination.table), np.inf)
 
